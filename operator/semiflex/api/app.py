@@ -1,0 +1,223 @@
+"""SemiFlexApp: an app's memory per instance and its total load, and what became of them."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, WithJsonSchema, model_validator
+
+from semiflex.api.schema import Condition, Cpu, Json, Memory, MemoryOrZero, Model, Seconds, Time, rules
+from semiflex.api.traffic import Traffic
+
+MAX_NAME_LENGTH = 63
+MAX_INSTANCES = 5000
+
+_OPEN = {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
+_STRINGS = {"type": "object", "additionalProperties": {"type": "string"}}
+_NO_NODE_NAME = "must not set nodeName, since semiflex chooses the nodes; use nodeSelector"
+_NO_POD_RESOURCES = "must not set pod-level resources, since semiflex sizes the container"
+
+# Only what we read is spelled out. The API server checks the rest when the Deployment is written.
+_TEMPLATE_SCHEMA = {
+    "type": "object",
+    "required": ["spec"],
+    "properties": {
+        "metadata": {
+            **_OPEN,
+            "description": "Labels and annotations of the pods.",
+            "properties": {
+                "labels": {**_STRINGS, "description": "Labels of the pods."},
+                "annotations": {**_STRINGS, "description": "Annotations of the pods."},
+            },
+        },
+        "spec": {
+            **_OPEN,
+            "description": "A pod spec: see `kubectl explain pod.spec`.",
+            "required": ["containers"],
+            **rules(("!has(self.nodeName)", _NO_NODE_NAME), ("!has(self.resources)", _NO_POD_RESOURCES)),
+            "properties": {
+                "nodeName": {"type": "string", "description": "Not allowed: semiflex chooses the nodes."},
+                "resources": {**_OPEN, "description": "Not allowed: semiflex sizes the container."},
+                "containers": {
+                    "type": "array",
+                    "description": "The pod's containers: see `kubectl explain pod.spec.containers`.",
+                    "minItems": 1,
+                    "maxItems": 100,
+                    "items": {
+                        **_OPEN,
+                        "required": ["name", "image"],
+                        "properties": {
+                            "name": {"type": "string", "maxLength": 63, "description": "Its name."},
+                            "image": {"type": "string", "description": "Its image."},
+                        },
+                    },
+                },
+            },
+        },
+    },
+}
+
+
+def _check_template(template: Json) -> Json:
+    spec = template.get("spec")
+    containers = spec.get("containers") if isinstance(spec, dict) else None
+    if not isinstance(spec, dict) or not isinstance(containers, list) or not containers:
+        raise ValueError("needs spec.containers, with at least one container")
+    if not all(isinstance(container, dict) and "name" in container for container in containers):
+        raise ValueError("every container needs a name")
+    if "nodeName" in spec:
+        raise ValueError(_NO_NODE_NAME)
+    if "resources" in spec:
+        raise ValueError(_NO_POD_RESOURCES)
+    return template
+
+
+PodTemplate = Annotated[Json, AfterValidator(_check_template), WithJsonSchema(_TEMPLATE_SCHEMA)]
+
+
+class Instances(Model):
+    model_config = ConfigDict(
+        json_schema_extra=rules(
+            ("!has(self.max) || self.min <= self.max", "min must not exceed max"),
+            ("!has(self.max) || self.minZones <= self.max", "minZones must not exceed max"),
+        )
+    )
+
+    min: int = Field(1, ge=1, le=MAX_INSTANCES)
+    """The fewest instances, each on a node of its own. Above 1, the shares are kept close enough that
+    losing one instance is survivable. Default 1."""
+    max: int | None = Field(None, ge=1, le=MAX_INSTANCES)
+    """The most instances. A move or a rollout adds one for a while. No limit when omitted."""
+    min_cpu: Cpu = Field(100, json_schema_extra={"default": "100m"})
+    """The smallest share of an instance. Default 100m."""
+    max_cpu: Cpu | None = None
+    """The largest share of an instance, for an app that cannot use more cores. No limit when omitted."""
+    min_zones: int = Field(1, ge=1, le=100)
+    """The fewest zones (the node label topology.kubernetes.io/zone) that hold an instance. Default 1."""
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        if self.max is not None and max(self.min, self.min_zones) > self.max:
+            raise ValueError(f"{'min' if self.min > self.max else 'minZones'} must not exceed max")
+        if self.max_cpu is not None and max(self.min_cpu, 1) > self.max_cpu:
+            raise ValueError("maxCpu must be above zero and at least minCpu")
+        return self
+
+
+class AppDisruption(Model):
+    drain_seconds: int | None = Field(None, ge=0, le=3600)
+    """How long a pod keeps running after its weight is gone. Changing it rolls the pods out. When omitted:
+    until the balancer confirms the new weights, or 10 seconds where it cannot."""
+    warm_up_seconds: Seconds = 0
+    """How long a new pod's weight takes to rise to its share, while other pods can carry the rest.
+    Default 0."""
+    resize: Literal["InPlace", "Replace"] = "InPlace"
+    """How a pod gets a new share. Replace starts a new pod, for runtimes that size their threads at start.
+    Default InPlace."""
+    budget: Literal["Auto", "None"] = "Auto"
+    """Auto keeps a PodDisruptionBudget that makes a node drain wait until the pod's successor serves,
+    unless the pods have a budget already. Default Auto."""
+
+
+class AppSpec(Model):
+    model_config = ConfigDict(
+        json_schema_extra=rules(
+            (
+                "!has(self.container) || self.template.spec.containers.exists(c, c.name == self.container)",
+                "container must name one of template.spec.containers",
+            )
+        )
+    )
+
+    memory: Memory
+    """The memory of each instance, such as 8Gi. It becomes the container's request, and a lower limit is
+    raised to it."""
+    cpu_load: Cpu
+    """The CPU load of the whole app, such as 12500m or 12.5. The instances' shares add up to it."""
+    template: PodTemplate
+    """The pod template, as in a Deployment."""
+    container: str | None = Field(None, max_length=63)
+    """The container that carries the load. The first one when omitted."""
+    instances: Instances = Instances()
+    """Limits on the number and size of the instances."""
+    paused: bool = False
+    """True stops every resize and move. Lost pods are still replaced. Default false."""
+    split: Literal["Weighted", "Even"] = "Weighted"
+    """Even gives all instances the same share, for an app behind a plain Service. Default Weighted."""
+    memory_per_cpu: MemoryOrZero = Field(0, json_schema_extra={"default": 0})
+    """Memory that an instance needs for each core of its share, on top of `memory`. Default 0."""
+    pool: str = Field("default", min_length=1, max_length=253)
+    """The SemiFlexPool whose nodes the app runs on. Default `default`."""
+    traffic: Traffic | None = None
+    """How balancers reach the pods. When omitted, the weights appear only on the pods and in status."""
+    disruption: AppDisruption = AppDisruption()
+    """How the app's pods are started, resized and stopped."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.memory < 2**20:
+            raise ValueError("memory must be at least 1Mi; a bare number is bytes")
+        if self.main_container not in (each["name"] for each in self.template["spec"]["containers"]):
+            raise ValueError("container must name one of template.spec.containers")
+        return self
+
+    @property
+    def main_container(self) -> str:
+        return self.container or str(self.template["spec"]["containers"][0]["name"])
+
+
+class InstanceStatus(Model):
+    pod: str
+    """The pod's name."""
+    node: str
+    """The node that it runs on or is meant for."""
+    cpu: str
+    """The CPU that its container holds."""
+    weight: int
+    """Its traffic weight: its share of the load, in millicores."""
+    ready: bool
+    """Whether the pod is Ready."""
+
+
+class Share(Model):
+    node: str
+    """The node."""
+    cpu_millis: int
+    """The share of the load on that node."""
+
+
+class Refusal(Model):
+    node: str
+    """The node that did not take a pod of this app."""
+    reason: str
+    """Who refused: Scheduler, Kubelet, or NeverReady for a pod that did not start."""
+    message: str
+    """What was said."""
+    until: Time
+    """When the node may be tried again."""
+
+
+class MoveBackOff(Model):
+    failures: int
+    """How many moves in a row have failed."""
+    message: str
+    """Why the last one failed."""
+    until: Time
+    """When a move may be tried again."""
+
+
+class AppStatus(Model):
+    observed_generation: int | None = None
+    """The generation of the spec that this status describes."""
+    instances: tuple[InstanceStatus, ...] = ()
+    """The pods that have a node."""
+    ready_instances: str | None = None
+    """Ready pods over planned instances, such as 2/3."""
+    target: tuple[Share, ...] = ()
+    """The planned instances, which the pods are brought to step by step."""
+    detour: tuple[Share, ...] = ()
+    """Instances to reach first, where a full pool leaves no direct way to the target."""
+    refusals: tuple[Refusal, ...] = ()
+    """Nodes that the plan avoids for now."""
+    move_back_off: MoveBackOff | None = None
+    """Set after a move has failed."""
+    conditions: tuple[Condition, ...] = ()
+    """Ready is true when all load is served. The others say what is under way or in the way."""

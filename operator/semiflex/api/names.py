@@ -1,0 +1,26 @@
+"""The labels, annotations and scheduling gate that semiflex reads and writes on built-in objects."""
+
+FIELD_MANAGER = "semiflex"
+
+APP_LABEL = "semiflex.io/app"
+# On a pod that has finished draining. It takes the pod out of the disruption budget that we keep.
+DRAINED_LABEL = "semiflex.io/drained"
+GATE = "semiflex.io/placement"
+
+# On pods.
+WEIGHT = "semiflex.io/weight"
+WEIGHT_LOWERED_AT = "semiflex.io/weight-lowered-at"
+PLACED_AT = "semiflex.io/placed-at"
+PLACED_ON = "semiflex.io/placed-on"
+REPLACES = "semiflex.io/replaces"
+NO_RESIZE = "semiflex.io/no-resize"
+DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
+
+# On Deployments: what we last applied, and the generation that it gave.
+APPLIED = "semiflex.io/applied"
+
+# Set by users on nodes.
+EVACUATE = "semiflex.io/evacuate"
+PRICE = "semiflex.io/price"
+
+ZONE_LABEL = "topology.kubernetes.io/zone"

@@ -1,0 +1,110 @@
+"""SemiFlexPool: a set of nodes that is planned as one, and how readily its pods are moved."""
+
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from semiflex.api.schema import Condition, Model, Seconds, rules
+
+_VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
+_Clock = Annotated[str, Field(pattern=r"^([01][0-9]|2[0-3]):[0-5][0-9]$")]
+Day = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+
+
+class LabelRequirement(Model):
+    model_config = ConfigDict(
+        json_schema_extra=rules(
+            ("(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)", _VALUES_RULE)
+        )
+    )
+
+    key: str
+    """The label's key."""
+    operator: Literal["In", "NotIn", "Exists", "DoesNotExist"]
+    """How the label is compared with `values`."""
+    values: tuple[str, ...] = ()
+    """The values for In and NotIn."""
+
+    @model_validator(mode="after")
+    def _check_values(self) -> Self:
+        if (self.operator in ("In", "NotIn")) != bool(self.values):
+            raise ValueError(_VALUES_RULE)
+        return self
+
+
+class LabelSelector(Model):
+    match_labels: dict[str, str] = Field(default_factory=dict)
+    """Labels that a node must have."""
+    match_expressions: tuple[LabelRequirement, ...] = Field((), max_length=100)
+    """Requirements that a node must all meet."""
+
+
+class Thresholds(Model):
+    cpu_percent: int = Field(100, ge=1, le=100)
+    """How much of a node's allocatable CPU a plan may fill, other pods included. Default 100."""
+    memory_percent: int = Field(100, ge=1, le=100)
+    """How much of a node's allocatable memory a plan may fill, other pods included. Default 100."""
+
+
+class Window(Model):
+    days: tuple[Day, ...] = ()
+    """The days on which the window opens. Every day when omitted."""
+    start: _Clock
+    """When it opens, such as "22:00"."""
+    end: _Clock
+    """When it closes. A time at or before `start` is on the next day."""
+    time_zone: str = Field("UTC", max_length=64)
+    """An IANA time zone, such as Europe/Warsaw. Default UTC."""
+
+    @field_validator("time_zone")
+    @classmethod
+    def _check_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not an IANA time zone such as Europe/Warsaw") from None
+        return name
+
+
+class PoolDisruption(Model):
+    max_moving_pods: int = Field(5, ge=0, le=10_000)
+    """How many pods may be on the move at a time. 0 turns consolidation off; pods that must move then go
+    one at a time. Load that is not served never waits for this. Default 5."""
+    consolidate_after_seconds: Seconds = 60
+    """How long a gain must have lasted before pods are moved for it. Default 60."""
+    cool_down_seconds: Seconds = 120
+    """The least time from the end of one consolidation to the start of the next. Default 120."""
+    start_timeout_seconds: int = Field(300, ge=1, le=86_400)
+    """How long a moved pod may take to become Ready before the move is given up. Default 300."""
+    windows: tuple[Window, ...] = Field((), max_length=50)
+    """The times at which a consolidation may start. Any time when omitted."""
+
+
+class PoolSpec(Model):
+    node_selector: LabelSelector = LabelSelector()
+    """The pool's nodes. Where selectors overlap the older pool wins, and `default` takes the rest. Every
+    node when omitted."""
+    objective: Literal["Pack", "Balance"] = "Pack"
+    """Pack uses the fewest nodes. Balance lowers the load of the busiest node. Default Pack."""
+    thresholds: Thresholds = Thresholds()
+    """How full a plan may make a node. The room above is used during moves and faults."""
+    algorithm: Literal["search", "mem-worst-fit"] = "search"
+    """The planner. mem-worst-fit is the best heuristic of the paper. Default search."""
+    disruption: PoolDisruption = PoolDisruption()
+    """When and how fast running pods are moved."""
+
+
+class PoolStatus(Model):
+    observed_generation: int | None = None
+    """The generation of the spec that this status describes."""
+    nodes: int | None = None
+    """How many nodes belong to the pool."""
+    nodes_used: int | None = None
+    """How many of them hold a pod of a SemiFlexApp."""
+    lower_bound: int | None = None
+    """No plan can serve the pool's apps on fewer nodes."""
+    single_instance_nodes: int | None = None
+    """The nodes needed with one pod per app. Absent where no such packing exists."""
+    conditions: tuple[Condition, ...] = ()
+    """Ready says whether the pool is usable as written. Consolidating says why pods move or do not."""

@@ -1,0 +1,132 @@
+"""What the planner is asked and what it answers. CPU is in whole millicores, memory in bytes."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Objective(StrEnum):
+    PACK = "pack"
+    BALANCE = "balance"
+
+
+@dataclass(frozen=True, slots=True)
+class App:
+    """A load that can be divided among instances, at most one on each node."""
+
+    name: str
+    cpu: int
+    memory: int  # of each instance, whatever its share
+    cpu_overhead: int = 0  # of each instance, on top of its share
+    memory_per_cpu: int = 0  # bytes for each core of the share
+    min_instances: int = 1
+    max_instances: int | None = None
+    min_cpu: int = 0
+    max_cpu: int | None = None
+    min_zones: int = 1
+    max_zone_skew: int | None = None  # between the zones that hold a node the app may use
+    even: bool = False  # shares differ by at most one millicore
+    priority: int = 0
+    allowed_nodes: frozenset[str] | None = None  # None: every node
+
+    @property
+    def demand(self) -> int:
+        """What the shares add up to."""
+        return max(self.cpu, max(self.min_instances, self.min_zones) * self.min_cpu)
+
+    def memory_for(self, share: int) -> int:
+        return self.memory + -(-self.memory_per_cpu * share // 1000)
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """The room that a node has for the apps, after whatever else runs on it."""
+
+    name: str
+    cpu: int
+    memory: int
+    pods: int | None = None  # None: no limit
+    zone: str | None = None
+    full_cpu: int | None = None  # its size, where some is taken; None: the same as `cpu`
+    full_memory: int | None = None
+    price: int | None = None  # in millionths of any currency, for any period
+    always_on: bool = False  # stays on whatever we do, so using it costs nothing
+    closed: bool = False  # keeps held instances and takes no others
+
+
+class Hold(StrEnum):
+    """How far a running instance may be changed. A hold outranks every other constraint."""
+
+    NONE = "none"
+    NODE = "node"  # stays on its node; its share may change
+    SHARE = "share"  # stays on its node with this very share
+
+
+@dataclass(frozen=True, slots=True)
+class Instance:
+    app: str
+    node: str
+    cpu: int
+    hold: Hold = Hold.NONE
+
+
+class Change(StrEnum):
+    """How far a plan may depart from `Problem.current`."""
+
+    ADD = "add"  # new shares and added instances; an instance goes only if a constraint rules it out
+    MOVE = "move"  # also moves, where load would otherwise have no room
+    IMPROVE = "improve"  # also moves that lower the cost, as few as will do
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    apps: tuple[App, ...]
+    nodes: tuple[Node, ...]
+    objective: Objective = Objective.PACK
+    current: tuple[Instance, ...] = ()
+    change: Change = Change.MOVE
+
+
+class Shortfall(StrEnum):
+    """Why some of an app's load has no instance."""
+
+    TOO_LARGE = "TooLarge"  # no node that it may use could hold one instance, even when empty
+    NO_ELIGIBLE_NODE = "NoEligibleNode"
+    INSTANCE_LIMIT = "InstanceLimit"  # its own `max` and `maxCpu` cannot carry the load
+    TOO_FEW_NODES = "TooFewNodes"
+    TOO_FEW_ZONES = "TooFewZones"
+    NO_ROOM = "NoRoom"
+
+
+@dataclass(frozen=True, slots=True)
+class Unplaced:
+    app: str
+    cpu: int  # zero where the load is served but `min` or the zones are not met
+    reason: Shortfall
+    message: str
+
+
+class CostUnit(StrEnum):
+    NODES = "nodes"
+    CAPACITY = "capacity"
+    PRICE = "price"
+    PEAK_LOAD = "peakLoad"
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    unit: CostUnit
+    value: float
+    lower_bound: float
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    instances: tuple[Instance, ...]
+    unplaced: tuple[Unplaced, ...]
+    cost: Cost
+    lower_bound: int  # in nodes, whatever the cost's unit
+    optimal: bool
+
+    @property
+    def nodes_used(self) -> int:
+        return len({instance.node for instance in self.instances})

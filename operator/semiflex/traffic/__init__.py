@@ -1,0 +1,1 @@
+"""Hands the weights to balancers: one module for each, behind `balancer.Balancer`."""
