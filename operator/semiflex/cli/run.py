@@ -1,0 +1,8 @@
+"""`semiflex run`: the operator's flags."""
+
+import click
+
+
+@click.command()
+def run() -> None:
+    """Start the operator."""
