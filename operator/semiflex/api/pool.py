@@ -15,7 +15,10 @@ Day = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 class LabelRequirement(Model):
     model_config = ConfigDict(
         json_schema_extra=rules(
-            ("(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)", _VALUES_RULE)
+            (
+                "(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)",
+                _VALUES_RULE,
+            )
         )
     )
 

@@ -1,0 +1,425 @@
+# Generated from operator/semiflex/api by `python -m semiflex.api.crds crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: semiflexapps.semiflex.io
+spec:
+  group: semiflex.io
+  scope: Namespaced
+  names:
+    kind: SemiFlexApp
+    plural: semiflexapps
+    singular: semiflexapp
+    shortNames:
+    - sfa
+  versions:
+  - name: v1alpha1
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Load
+      type: string
+      jsonPath: .spec.cpuLoad
+    - name: Memory
+      type: string
+      jsonPath: .spec.memory
+    - name: Instances
+      type: string
+      jsonPath: .status.readyInstances
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Pool
+      type: string
+      jsonPath: .spec.pool
+      priority: 1
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    schema:
+      openAPIV3Schema:
+        type: object
+        description: An app whose CPU load semiflex divides among pods and packs onto few nodes.
+        required:
+        - spec
+        x-kubernetes-validations:
+        - rule: size(self.metadata.name) <= 63
+          message: metadata.name must be at most 63 characters, since it becomes a label's value
+        properties:
+          spec:
+            properties:
+              memory:
+                description: The memory of each instance, such as 8Gi. It becomes the container's request, and a
+                  lower limit is raised to it.
+                maxLength: 32
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a quantity of at least 1Mi, such as 512Mi or 8Gi (not 8GB)
+                  rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('1Mi')) && quantity(string(self)).isLessThan(quantity('1Ei'))
+              cpuLoad:
+                description: The CPU load of the whole app, such as 12500m or 12.5. The instances' shares add up
+                  to it.
+                maxItems: 0
+                maxLength: 32
+                maxProperties: 0
+                maximum: 1000000
+                minItems: 1
+                minProperties: 1
+                minimum: 0
+                not:
+                  enum:
+                  - true
+                  - false
+                pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                x-kubernetes-preserve-unknown-fields: true
+              template:
+                description: The pod template, as in a Deployment.
+                properties:
+                  metadata:
+                    description: Labels and annotations of the pods.
+                    properties:
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Labels of the pods.
+                        type: object
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations of the pods.
+                        type: object
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  spec:
+                    description: 'A pod spec: see `kubectl explain pod.spec`.'
+                    properties:
+                      nodeName:
+                        description: 'Not allowed: semiflex chooses the nodes.'
+                        type: string
+                      resources:
+                        description: 'Not allowed: semiflex sizes the container.'
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      containers:
+                        description: 'The pod''s containers: see `kubectl explain pod.spec.containers`.'
+                        items:
+                          properties:
+                            name:
+                              description: Its name.
+                              maxLength: 63
+                              type: string
+                            image:
+                              description: Its image.
+                              type: string
+                          required:
+                          - name
+                          - image
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 100
+                        minItems: 1
+                        type: array
+                    required:
+                    - containers
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                    x-kubernetes-validations:
+                    - message: must not set nodeName, since semiflex chooses the nodes; use nodeSelector
+                      rule: '!has(self.nodeName)'
+                    - message: must not set pod-level resources, since semiflex sizes the container
+                      rule: '!has(self.resources)'
+                required:
+                - spec
+                type: object
+              container:
+                maxLength: 63
+                type: string
+                description: The container that carries the load. The first one when omitted.
+              instances:
+                properties:
+                  min:
+                    default: 1
+                    description: The fewest instances, each on a node of its own. Above 1, the shares are kept close
+                      enough that losing one instance is survivable. Default 1.
+                    maximum: 5000
+                    minimum: 1
+                    type: integer
+                  max:
+                    maximum: 5000
+                    minimum: 1
+                    type: integer
+                    description: The most instances. A move or a rollout adds one for a while. No limit when omitted.
+                  minCpu:
+                    default: 100m
+                    description: The smallest share of an instance. Default 100m.
+                    maxItems: 0
+                    maxLength: 32
+                    maxProperties: 0
+                    maximum: 1000000
+                    minItems: 1
+                    minProperties: 1
+                    minimum: 0
+                    not:
+                      enum:
+                      - true
+                      - false
+                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                    x-kubernetes-preserve-unknown-fields: true
+                  maxCpu:
+                    maxItems: 0
+                    maxLength: 32
+                    maxProperties: 0
+                    maximum: 1000000
+                    minItems: 1
+                    minProperties: 1
+                    minimum: 0
+                    not:
+                      enum:
+                      - true
+                      - false
+                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                    x-kubernetes-preserve-unknown-fields: true
+                    description: The largest share of an instance, for an app that cannot use more cores. No limit
+                      when omitted.
+                  minZones:
+                    default: 1
+                    description: The fewest zones (the node label topology.kubernetes.io/zone) that hold an instance.
+                      Default 1.
+                    maximum: 100
+                    minimum: 1
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - message: min must not exceed max
+                  rule: '!has(self.max) || self.min <= self.max'
+                - message: minZones must not exceed max
+                  rule: '!has(self.max) || self.minZones <= self.max'
+                description: Limits on the number and size of the instances.
+              paused:
+                default: false
+                description: True stops every resize and move. Lost pods are still replaced. Default false.
+                type: boolean
+              split:
+                default: Weighted
+                description: Even gives all instances the same share, for an app behind a plain Service. Default
+                  Weighted.
+                enum:
+                - Weighted
+                - Even
+                type: string
+              memoryPerCpu:
+                default: 0
+                description: Memory that an instance needs for each core of its share, on top of `memory`. Default
+                  0.
+                maxLength: 32
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a quantity of at least 0, such as 512Mi or 8Gi (not 8GB)
+                  rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('1Ei'))
+              pool:
+                default: default
+                description: The SemiFlexPool whose nodes the app runs on. Default `default`.
+                maxLength: 253
+                minLength: 1
+                type: string
+              traffic:
+                properties:
+                  port:
+                    description: The port on which each pod takes requests.
+                    maximum: 65535
+                    minimum: 1
+                    type: integer
+                required:
+                - port
+                type: object
+                description: How balancers reach the pods. When omitted, the weights appear only on the pods and
+                  in status.
+              disruption:
+                properties:
+                  drainSeconds:
+                    maximum: 3600
+                    minimum: 0
+                    type: integer
+                    description: 'How long a pod keeps running after its weight is gone. Changing it rolls the pods
+                      out. When omitted: until the balancer confirms the new weights, or 10 seconds where it cannot.'
+                  warmUpSeconds:
+                    default: 0
+                    description: How long a new pod's weight takes to rise to its share, while other pods can carry
+                      the rest. Default 0.
+                    maximum: 86400
+                    minimum: 0
+                    type: integer
+                  resize:
+                    default: InPlace
+                    description: How a pod gets a new share. Replace starts a new pod, for runtimes that size their
+                      threads at start. Default InPlace.
+                    enum:
+                    - InPlace
+                    - Replace
+                    type: string
+                  budget:
+                    default: Auto
+                    description: Auto keeps a PodDisruptionBudget that makes a node drain wait until the pod's successor
+                      serves, unless the pods have a budget already. Default Auto.
+                    enum:
+                    - Auto
+                    - None
+                    type: string
+                type: object
+                description: How the app's pods are started, resized and stopped.
+            required:
+            - memory
+            - cpuLoad
+            - template
+            type: object
+            x-kubernetes-validations:
+            - message: container must name one of template.spec.containers
+              rule: '!has(self.container) || self.template.spec.containers.exists(c, c.name == self.container)'
+            description: What the app needs.
+          status:
+            properties:
+              observedGeneration:
+                type: integer
+                description: The generation of the spec that this status describes.
+              instances:
+                description: The pods that have a node.
+                items:
+                  properties:
+                    pod:
+                      description: The pod's name.
+                      type: string
+                    node:
+                      description: The node that it runs on or is meant for.
+                      type: string
+                    cpu:
+                      description: The CPU that its container holds.
+                      type: string
+                    weight:
+                      description: 'Its traffic weight: its share of the load, in millicores.'
+                      type: integer
+                    ready:
+                      description: Whether the pod is Ready.
+                      type: boolean
+                  required:
+                  - pod
+                  - node
+                  - cpu
+                  - weight
+                  - ready
+                  type: object
+                type: array
+              readyInstances:
+                type: string
+                description: Ready pods over planned instances, such as 2/3.
+              target:
+                description: The planned instances, which the pods are brought to step by step.
+                items:
+                  properties:
+                    node:
+                      description: The node.
+                      type: string
+                    cpuMillis:
+                      description: The share of the load on that node.
+                      type: integer
+                  required:
+                  - node
+                  - cpuMillis
+                  type: object
+                type: array
+              detour:
+                description: Instances to reach first, where a full pool leaves no direct way to the target.
+                items:
+                  properties:
+                    node:
+                      description: The node.
+                      type: string
+                    cpuMillis:
+                      description: The share of the load on that node.
+                      type: integer
+                  required:
+                  - node
+                  - cpuMillis
+                  type: object
+                type: array
+              refusals:
+                description: Nodes that the plan avoids for now.
+                items:
+                  properties:
+                    node:
+                      description: The node that did not take a pod of this app.
+                      type: string
+                    reason:
+                      description: 'Who refused: Scheduler, Kubelet, or NeverReady for a pod that did not start.'
+                      type: string
+                    message:
+                      description: What was said.
+                      type: string
+                    until:
+                      description: When the node may be tried again.
+                      format: date-time
+                      type: string
+                  required:
+                  - node
+                  - reason
+                  - message
+                  - until
+                  type: object
+                type: array
+              moveBackOff:
+                properties:
+                  failures:
+                    description: How many moves in a row have failed.
+                    type: integer
+                  message:
+                    description: Why the last one failed.
+                    type: string
+                  until:
+                    description: When a move may be tried again.
+                    format: date-time
+                    type: string
+                required:
+                - failures
+                - message
+                - until
+                type: object
+                description: Set after a move has failed.
+              conditions:
+                description: Ready is true when all load is served. The others say what is under way or in the way.
+                items:
+                  properties:
+                    type:
+                      description: What the condition speaks of.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    reason:
+                      description: The cause, in one word for programs.
+                      type: string
+                    message:
+                      description: The cause, with numbers, for people.
+                      type: string
+                    lastTransitionTime:
+                      description: When `status` last changed.
+                      format: date-time
+                      type: string
+                  required:
+                  - type
+                  - status
+                  type: object
+                type: array
+            type: object
+            description: What is planned and served.

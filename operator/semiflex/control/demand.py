@@ -1,0 +1,60 @@
+"""Turns a SemiFlexApp's spec into the planner's App, for the operator and for `semiflex plan` alike."""
+
+from semiflex.api.app import AppSpec
+from semiflex.api.names import ZONE_LABEL
+from semiflex.api.schema import Json
+from semiflex.control.requests import Footprint, footprint
+from semiflex.planner.model import App
+
+
+def _zone_skew(pod_spec: Json) -> int | None:
+    return min(
+        (
+            int(constraint["maxSkew"])
+            for constraint in pod_spec.get("topologySpreadConstraints") or ()
+            if constraint.get("topologyKey") == ZONE_LABEL
+            and constraint.get("whenUnsatisfiable") == "DoNotSchedule"
+        ),
+        default=None,
+    )
+
+
+def planner_app(
+    name: str,
+    spec: AppSpec,
+    allowed_nodes: frozenset[str] | None = None,
+    *,
+    admitted: Footprint | None = None,
+    priority: int | None = None,
+) -> App:
+    """`admitted` and `priority` come from a real pod, and so include what admission added to the template.
+
+    Raises ValueError where the part of the template that is read here is malformed.
+    """
+    pod_spec = spec.template["spec"]
+    try:
+        extra = admitted or footprint(pod_spec, spec.main_container)
+        skew = _zone_skew(pod_spec)
+        priority = int(pod_spec.get("priority") or 0) if priority is None else priority
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise ValueError(f"template.spec: bad resources, priority or topology spread: {error}") from error
+    limits = spec.instances
+    # A request of zero would change the pod's QoS class, and a balancer refuses a weight of zero.
+    min_cpu = max(limits.min_cpu, 1)
+    return App(
+        name=name,
+        cpu=spec.cpu_load,
+        memory=max(spec.memory + extra.beside.memory, extra.floor.memory),
+        # An init container's CPU is a floor, not a sum. Counting it for the smallest share covers them all.
+        cpu_overhead=max(extra.beside.cpu, extra.floor.cpu - min_cpu),
+        memory_per_cpu=spec.memory_per_cpu,
+        min_instances=limits.min,
+        max_instances=limits.max,
+        min_cpu=min_cpu,
+        max_cpu=limits.max_cpu,
+        min_zones=limits.min_zones,
+        max_zone_skew=skew,
+        even=spec.split == "Even",
+        priority=priority,
+        allowed_nodes=allowed_nodes,
+    )

@@ -1,0 +1,77 @@
+"""What a pod takes from a node, counted as the scheduler counts it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from semiflex.api.quantity import parse_cpu, parse_memory
+from semiflex.api.schema import Json
+
+
+@dataclass(frozen=True, slots=True)
+class Resources:
+    cpu: int = 0
+    memory: int = 0
+    pods: int = 0
+
+    @classmethod
+    def of(cls, quantities: Json | None) -> Self:
+        found = quantities or {}
+        return cls(parse_cpu(found.get("cpu", 0)), parse_memory(found.get("memory", 0)))
+
+    def __add__(self, other: "Resources") -> "Resources":
+        return Resources(self.cpu + other.cpu, self.memory + other.memory, self.pods + other.pods)
+
+    def __sub__(self, other: "Resources") -> "Resources":
+        return Resources(self.cpu - other.cpu, self.memory - other.memory, self.pods - other.pods)
+
+    def __or__(self, other: "Resources") -> "Resources":
+        """The larger of the two in each resource."""
+        return Resources(max(self.cpu, other.cpu), max(self.memory, other.memory), max(self.pods, other.pods))
+
+    def covers(self, need: "Resources") -> bool:
+        """Whether `need` fits in this much room. Needing none of a resource fits even where it is short."""
+        return (
+            need.cpu <= max(self.cpu, 0)
+            and need.memory <= max(self.memory, 0)
+            and need.pods <= max(self.pods, 0)
+        )
+
+
+NOTHING = Resources()
+
+
+def total(parts: Iterable[Resources]) -> Resources:
+    return sum(parts, NOTHING)
+
+
+@dataclass(frozen=True, slots=True)
+class Footprint:
+    """What a pod takes apart from the container that carries the load."""
+
+    beside: Resources = NOTHING  # other containers, sidecars and the runtime's overhead
+    floor: Resources = NOTHING  # what its init containers need, however small that container is
+
+    def around(self, main: Resources) -> Resources:
+        return (main + self.beside) | self.floor | Resources(pods=1)
+
+
+def requests_of(container: Json) -> Resources:
+    """In a template, a limit without a request stands for both."""
+    resources = container.get("resources") or {}
+    return Resources.of({**(resources.get("limits") or {}), **(resources.get("requests") or {})})
+
+
+def footprint(
+    pod_spec: Json, main: str | None, measure: Callable[[Json], Resources] = requests_of
+) -> Footprint:
+    sidecars = floor = NOTHING
+    for container in pod_spec.get("initContainers") or ():
+        if container.get("restartPolicy") == "Always":
+            sidecars += measure(container)
+        else:
+            floor |= sidecars + measure(container)
+    beside = sidecars + total(measure(each) for each in pod_spec["containers"] if each["name"] != main)
+    floor |= requests_of(pod_spec)  # pod-level requests are never below the containers' sum
+    overhead = Resources.of(pod_spec.get("overhead"))
+    return Footprint(beside + overhead, floor + overhead)
