@@ -1,0 +1,61 @@
+"""Reads the command's FILE arguments, each as a table or as manifests."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from semiflex.cli.inputs.apps import InputApp, TableDefaults, read_app_table
+from semiflex.cli.inputs.limits import MAX_APPS
+from semiflex.cli.inputs.manifests import InputPool, Manifests
+from semiflex.cli.inputs.source import InputError, Note, Source, read_source, refuse_repeated_names
+
+_MANIFEST_SUFFIXES = (".yaml", ".yml", ".json")
+_TABLE_SUFFIXES = (".csv", ".tsv")
+_MANIFEST_KEY = re.compile(r"""(?:^|[{,])[ \t-]{0,64}["']?(?:apiVersion|kind)["']? ?:""", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Workload:
+    apps: list[InputApp]
+    pools: list[InputPool]
+
+
+def read_workload(
+    paths: Sequence[str | Path],
+    note: Note,
+    *,
+    encoding: str | None = None,
+    defaults: TableDefaults | None = None,
+) -> Workload:
+    """Raises InputError. A folder stands for the manifests directly in it, as for `kubectl apply -f`."""
+    apps, manifests = [], Manifests()
+    for path in (each for given in paths for each in _expand(given)):
+        source = read_source(path, note, encoding)
+        if _holds_manifests(source):
+            manifests.read(source, note)
+        else:
+            apps += read_app_table(source, note, defaults)
+    apps += manifests.apps(note)
+    if not apps:
+        names = ", ".join("standard input" if path == "-" else str(path) for path in paths)
+        raise InputError(f"{names}: found no SemiFlexApp")
+    if len(apps) > MAX_APPS:
+        raise InputError(f"{apps[MAX_APPS].place}: is past the limit of {MAX_APPS:,} apps")
+    refuse_repeated_names("app", ((app.model.name, app.place) for app in apps))
+    refuse_repeated_names("pool", ((pool.name, pool.place) for pool in manifests.pools))
+    return Workload(apps, manifests.pools)
+
+
+def _expand(path: str | Path) -> Sequence[str | Path]:
+    try:
+        return sorted(each for each in Path(path).iterdir() if each.suffix.lower() in _MANIFEST_SUFFIXES)
+    except OSError:
+        return [path]
+
+
+def _holds_manifests(source: Source) -> bool:
+    name = source.name.lower()
+    if name.endswith(_MANIFEST_SUFFIXES + _TABLE_SUFFIXES):
+        return name.endswith(_MANIFEST_SUFFIXES)
+    return _MANIFEST_KEY.search(source.text) is not None
