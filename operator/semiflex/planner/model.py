@@ -4,6 +4,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 
+class PlanningError(ValueError):
+    """The input is malformed, past a stated limit, or not of the kind that the algorithm takes."""
+
+
 class Objective(StrEnum):
     PACK = "pack"
     BALANCE = "balance"
@@ -32,6 +36,11 @@ class App:
     def demand(self) -> int:
         """What the shares add up to."""
         return max(self.cpu, max(self.min_instances, self.min_zones) * self.min_cpu)
+
+    @property
+    def survivable_share(self) -> int:
+        """The most that one instance may carry, so that the app outlives the loss of any one."""
+        return -(-2 * self.demand // (max(self.min_instances, self.min_zones) + 1))
 
     def memory_for(self, share: int) -> int:
         return self.memory + -(-self.memory_per_cpu * share // 1000)
@@ -130,3 +139,11 @@ class Plan:
     @property
     def nodes_used(self) -> int:
         return len({instance.node for instance in self.instances})
+
+
+@dataclass(frozen=True, slots=True)
+class Assessment:
+    """What a pool's apps need, whatever runs now."""
+
+    lower_bound: int  # in nodes
+    single_instance_nodes: int | None  # the best baseline; None where no baseline places every app

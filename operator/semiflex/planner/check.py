@@ -1,0 +1,159 @@
+"""An independent checker of plans.
+
+It reads the model alone and shares no logic with the solvers, so that one mistake cannot hide in
+both. It takes time linear in the problem and the instances.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+
+from semiflex.planner.model import App, Hold, Instance, Node, Plan, Problem, Unplaced
+
+
+def violations(
+    problem: Problem, instances: Iterable[Instance], unplaced: Iterable[Unplaced] = ()
+) -> list[str]:
+    """Every way in which the instances break a constraint or fail to serve an app's demand.
+
+    An app in `unplaced` must lack exactly the stated load, and is excused from its minimum of
+    instances and zones and from the survivability rule. Holds are read from `problem.current`.
+    """
+    return list(_Checker(problem, unplaced).check(instances))
+
+
+def plan_violations(problem: Problem, plan: Plan) -> list[str]:
+    """The violations of a plan's instances, and whatever its certificate wrongly claims."""
+    found = violations(problem, plan.instances, plan.unplaced)
+    if plan.lower_bound > plan.nodes_used:
+        found.append(f"the lower bound is {plan.lower_bound} nodes, but the plan uses {plan.nodes_used}")
+    if plan.cost.lower_bound > plan.cost.value:
+        found.append(f"the cost {plan.cost.value} is below its lower bound {plan.cost.lower_bound}")
+    if plan.optimal and plan.cost.lower_bound != plan.cost.value:
+        found.append(f"called optimal at cost {plan.cost.value}, with a bound of {plan.cost.lower_bound}")
+    return found
+
+
+class _Checker:
+    def __init__(self, problem: Problem, unplaced: Iterable[Unplaced]) -> None:
+        self.apps = {app.name: app for app in problem.apps}
+        self.nodes = {node.name: node for node in problem.nodes}
+        self.unplaced = list(unplaced)
+        self.running = {(old.app, old.node) for old in problem.current}
+        self.held = {
+            (old.app, old.node): old
+            for old in problem.current
+            if old.hold is not Hold.NONE and old.app in self.apps and old.node in self.nodes
+        }
+        self.zones_by_allowed: dict[frozenset[str] | None, set[str]] = {}
+
+    def check(self, instances: Iterable[Instance]) -> Iterator[str]:
+        by_app: dict[str, list[Instance]] = defaultdict(list)
+        by_node: dict[str, list[Instance]] = defaultdict(list)
+        seen: set[tuple[str, str]] = set()
+        for instance in instances:
+            if instance.app not in self.apps or instance.node not in self.nodes:
+                yield f"{instance.app} on {instance.node}: no such app or node"
+                continue
+            if (instance.app, instance.node) in seen:
+                yield f"{instance.app} on {instance.node}: more than one instance"
+            seen.add((instance.app, instance.node))
+            by_app[instance.app].append(instance)
+            by_node[instance.node].append(instance)
+            yield from self.check_instance(instance)
+        yield from (f"{app} on {node}: held, but gone" for app, node in self.held if (app, node) not in seen)
+        for name, hosted in by_node.items():
+            yield from self.check_node(self.nodes[name], hosted)
+        missing = {entry.app: entry.cpu for entry in self.unplaced}
+        if len(missing) < len(self.unplaced) or not missing.keys() <= self.apps.keys():
+            yield "unplaced load names an app twice, or one that does not exist"
+        for app in self.apps.values():
+            yield from self.check_app(app, by_app[app.name], missing.get(app.name))
+
+    def hold(self, instance: Instance) -> Hold:
+        old = self.held.get((instance.app, instance.node))
+        return old.hold if old else Hold.NONE
+
+    def cannot_shrink(self, instance: Instance) -> bool:
+        return self.hold(instance) is Hold.SHARE or instance.cpu <= self.apps[instance.app].min_cpu
+
+    def check_instance(self, instance: Instance) -> Iterator[str]:
+        app, node = self.apps[instance.app], self.nodes[instance.node]
+        old = self.held.get((app.name, node.name))
+        where = f"{app.name} on {node.name}"
+        if old and old.hold is Hold.SHARE:
+            if instance.cpu != old.cpu:
+                yield f"{where}: held at {old.cpu}m, but has {instance.cpu}m"
+            return
+        if instance.cpu < (min(app.min_cpu, old.cpu) if old else app.min_cpu):
+            yield f"{where}: {instance.cpu}m is below the smallest share, {app.min_cpu}m"
+        if app.max_cpu is not None and instance.cpu > app.max_cpu:
+            yield f"{where}: {instance.cpu}m is above the largest share, {app.max_cpu}m"
+        if old:
+            return
+        if node.closed:
+            yield f"{where}: the node is closed"
+        if app.allowed_nodes is not None and node.name not in app.allowed_nodes:
+            yield f"{where}: the node is not allowed"
+        if app.max_zone_skew is not None and node.zone is None:
+            yield f"{where}: the app spreads over zones and the node has none"
+
+    def check_node(self, node: Node, hosted: list[Instance]) -> Iterator[str]:
+        cpu = sum(each.cpu + self.apps[each.app].cpu_overhead for each in hosted)
+        memory = sum(self.apps[each.app].memory_for(each.cpu) for each in hosted)
+        all_held = all(self.hold(each) is not Hold.NONE for each in hosted)
+        if cpu > max(node.cpu, 0) and not (all_held and all(map(self.cannot_shrink, hosted))):
+            yield f"{node.name}: {cpu}m of CPU in a room of {node.cpu}m"
+        if memory > max(node.memory, 0) and not (
+            all_held and all(self.cannot_shrink(i) or not self.apps[i.app].memory_per_cpu for i in hosted)
+        ):
+            yield f"{node.name}: {memory} bytes in a room of {node.memory}"
+        if node.pods is not None and len(hosted) > node.pods and not all_held:
+            yield f"{node.name}: {len(hosted)} pods in a room of {node.pods}"
+
+    def check_app(self, app: App, own: list[Instance], missing: int | None) -> Iterator[str]:
+        holds = [self.hold(each) for each in own]
+        free_shares = [each.cpu for each, hold in zip(own, holds, strict=True) if hold is not Hold.SHARE]
+        served = sum(each.cpu for each in own)
+        held_above_demand = (
+            served > app.demand
+            and not missing
+            and any(hold is not Hold.NONE for hold in holds)
+            and all(map(self.cannot_shrink, own))
+        )
+        if served + (missing or 0) != app.demand and not held_above_demand:
+            yield f"{app.name}: {served}m served and {missing or 0}m unplaced, of {app.demand}m"
+        if app.max_instances is not None and len(own) > app.max_instances and Hold.NONE in holds:
+            yield f"{app.name}: {len(own)} instances, but at most {app.max_instances}"
+        if app.even and free_shares and max(free_shares) - min(free_shares) > 1:
+            yield f"{app.name}: uneven shares, from {min(free_shares)}m to {max(free_shares)}m"
+        if app.max_zone_skew is not None:
+            yield from self.check_skew(app, app.max_zone_skew, own, excused=missing is not None)
+        if missing is None:
+            yield from self.check_redundancy(app, own, max(free_shares, default=0))
+        elif missing < 0:
+            yield f"{app.name}: {missing}m unplaced"
+
+    def check_redundancy(self, app: App, own: list[Instance], largest: int) -> Iterator[str]:
+        if len(own) < app.min_instances:
+            yield f"{app.name}: {len(own)} instances, but at least {app.min_instances}"
+        if app.min_zones > 1:
+            zones = {self.nodes[each.node].zone for each in own} - {None}
+            if len(zones) < app.min_zones:
+                yield f"{app.name}: in {len(zones)} zones, but at least {app.min_zones}"
+        if largest > app.survivable_share and max(app.min_instances, app.min_zones) > 1:
+            yield f"{app.name}: one instance has {largest}m, above the survivable {app.survivable_share}m"
+
+    def check_skew(self, app: App, skew: int, own: list[Instance], excused: bool) -> Iterator[str]:
+        if app.allowed_nodes not in self.zones_by_allowed:
+            names = self.nodes.keys() if app.allowed_nodes is None else app.allowed_nodes
+            found = (self.nodes[name].zone for name in names if name in self.nodes)
+            self.zones_by_allowed[app.allowed_nodes] = {zone for zone in found if zone is not None}
+        zones = self.zones_by_allowed[app.allowed_nodes]
+        counts = Counter(self.nodes[each.node].zone for each in own)
+        fewest = min((counts[zone] for zone in zones), default=0)
+        for each in own:
+            zone = self.nodes[each.node].zone
+            may_stay = self.hold(each) is not Hold.NONE or (excused and (app.name, each.node) in self.running)
+            if zone in zones and counts[zone] - fewest > skew and not may_stay:
+                yield f"{app.name}: {counts[zone]} instances in {zone} and {fewest} in another zone"
+                return

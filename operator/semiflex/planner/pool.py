@@ -1,0 +1,200 @@
+"""A problem in the form that the solvers use: apps and nodes by index, and nodes as arrays."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from semiflex.planner.model import App, CostUnit, Node, Objective, Problem
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+UNLIMITED = 1 << 40
+NO_ZONE = -1
+BYTES_PER_CORE = 8 << 30  # the memory that counts as much capacity as one core
+_HUGE = 1 << 52  # more than any node has, and safe in 64-bit arithmetic
+_SAME_SIZE = 1.02  # machines of one type report slightly different sizes
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def equal_parts(total: int, count: int) -> list[int]:
+    """Whole parts that differ by at most one, the larger first."""
+    part, larger = divmod(total, count)
+    return [part + 1] * larger + [part] * (count - larger)
+
+
+class Rule:
+    """An app's constraints, with the defaults filled in."""
+
+    __slots__ = (
+        "app", "cap", "demand", "floor", "index", "least", "max_cpu", "memory", "most", "overhead",
+        "per_cpu", "restricted", "top", "zoned",
+    )  # fmt: skip
+
+    def __init__(self, index: int, app: App) -> None:
+        self.index = index
+        self.app = app
+        self.demand = app.demand
+        self.memory = min(app.memory, _HUGE)
+        self.overhead = min(app.cpu_overhead, _HUGE)
+        self.per_cpu = min(app.memory_per_cpu, _HUGE)
+        self.floor = min(app.min_cpu, _HUGE)
+        self.max_cpu = _HUGE if app.max_cpu is None else min(app.max_cpu, _HUGE)
+        self.cap = min(self.max_cpu, app.survivable_share)
+        self.least = max(app.min_instances, app.min_zones)
+        self.most = app.max_instances or UNLIMITED
+        self.zoned = app.min_zones > 1 or app.max_zone_skew is not None
+        self.restricted = app.allowed_nodes is not None or app.max_zone_skew is not None
+        self.top = -1  # the largest share on any empty node; negative where no instance fits
+
+    def memory_for(self, share: int) -> int:
+        return self.memory - (-self.per_cpu * share // 1000)
+
+    def room(self, cpu: int, memory: int) -> int:
+        """The largest share that fits in this CPU and memory; negative if no instance does."""
+        if memory < self.memory:
+            return -1
+        if self.per_cpu:
+            return min(cpu - self.overhead, (memory - self.memory) * 1000 // self.per_cpu)
+        return cpu - self.overhead
+
+    def rooms(self, cpu: Ints, memory: Ints) -> Ints:
+        """`room` for many nodes at once."""
+        rooms = cpu - self.overhead
+        if self.per_cpu:
+            rooms = np.minimum(rooms, (memory - self.memory) * 1000 // self.per_cpu)
+        rooms[memory < self.memory] = -1
+        return rooms
+
+    @property
+    def forced(self) -> int:
+        """The fewest instances that can serve the whole demand."""
+        return max(self.least, ceil_div(self.demand, self.top)) if self.top > 0 else self.least
+
+
+class Pool:
+    def __init__(self, problem: Problem) -> None:
+        nodes = problem.nodes
+        self.problem = problem
+        self.balance = problem.objective is Objective.BALANCE
+        self.node_index = {node.name: index for index, node in enumerate(nodes)}
+        self.cpu = _ints(max(node.cpu, 0) for node in nodes)
+        self.memory = _ints(max(node.memory, 0) for node in nodes)
+        self.pods = _ints(UNLIMITED if n.pods is None else min(max(n.pods, 0), UNLIMITED) for n in nodes)
+        self.size = np.maximum(_ints(node.full_cpu or 0 for node in nodes), np.maximum(self.cpu, 1))
+        self.taken = np.where([bool(node.full_cpu) for node in nodes], self.size - self.cpu, 0)
+        self.largest_size = int(self.size.max(initial=1))
+        self.usable: Mask = np.array([not node.closed for node in nodes], dtype=bool) & (self.pods > 0)
+        zones = sorted({node.zone for node in nodes if node.zone is not None})
+        zone_index: dict[str | None, int] = {zone: index for index, zone in enumerate(zones)}
+        self.zone_count = len(zones)
+        self.zone_of = [zone_index.get(node.zone, NO_ZONE) for node in nodes]
+        self.zone = _ints(self.zone_of)
+        self.unit, self.cost = _costs(nodes)
+        self.cpu_scale = float(self.cpu.max(initial=1))
+        self.memory_scale = float(self.memory.max(initial=1))
+        # Apps mostly share a few sets of allowed nodes; the caches are bounded for when they do not.
+        self._allowed = lru_cache(maxsize=512)(self._find_allowed)
+        self._shapes = lru_cache(maxsize=512)(self._find_shapes)
+        self._zones = lru_cache(maxsize=512)(self._find_zones)
+        self.rules = [Rule(index, app) for index, app in enumerate(problem.apps)]
+        for rule in self.rules:
+            top = min(self.largest_room(rule), rule.cap)
+            rule.top = top if top >= max(rule.floor, min(rule.demand, 1)) else -1
+
+    def allowed(self, rule: Rule) -> Mask:
+        """The nodes that the app's own constraints admit, closed ones too. Do not change it."""
+        return self._allowed(rule.app.allowed_nodes, rule.app.max_zone_skew is not None)
+
+    def allows(self, rule: Rule, node: int) -> bool:
+        names = rule.app.allowed_nodes
+        if rule.app.max_zone_skew is not None and self.zone_of[node] == NO_ZONE:
+            return False
+        return names is None or self.problem.nodes[node].name in names
+
+    def largest_room(self, rule: Rule) -> int:
+        shapes = self._shapes(rule.app.allowed_nodes, rule.app.max_zone_skew is not None)
+        return max([rule.room(cpu, memory) for cpu, memory in shapes], default=-1)
+
+    def zones_lacking(self, rule: Rule, nodes: Iterable[int]) -> int:
+        """How many more instances the zone rules call for, beside those on these nodes."""
+        counts = self._zone_counts(nodes)
+        lacking = max(rule.app.min_zones - len(counts), 0) if rule.app.min_zones > 1 else 0
+        if rule.app.max_zone_skew is not None:
+            spread = [counts[zone] for zone in self._zones(rule.app.allowed_nodes)]
+            needed = max(spread, default=0) - rule.app.max_zone_skew
+            lacking = max(lacking, sum(max(needed - count, 0) for count in spread))
+        return lacking
+
+    def next_zones(self, rule: Rule, nodes: Iterable[int], insist: bool = True) -> Mask:
+        """The nodes whose zone may take one more instance; with `insist`, a zone that still lacks one."""
+        counts = self._zone_counts(nodes)
+        admitted = np.ones(self.zone_count + 1, dtype=bool)  # the last stands for NO_ZONE
+        if insist and rule.app.min_zones > max(len(counts), 1):
+            admitted[[*counts, NO_ZONE]] = False
+        if rule.app.max_zone_skew is not None:
+            fewest = min((counts[zone] for zone in self._zones(rule.app.allowed_nodes)), default=0)
+            for zone, count in counts.items():
+                admitted[zone] &= count - fewest < rule.app.max_zone_skew
+        return admitted[self.zone]
+
+    def cpu_at(self, level: int) -> Ints:
+        """Each node's CPU room if no node may be busier than the largest is at `level` millicores."""
+        share = np.floor(self.size * float(level) / self.largest_size).astype(np.int64)
+        return np.clip(share - self.taken, 0, self.cpu)
+
+    def level_of(self, used_cpu: Ints) -> int:
+        """The lowest level at which the nodes have room for this use."""
+        levels = np.ceil((used_cpu + self.taken) * float(self.largest_size) / self.size)
+        return int(levels[used_cpu > 0].max(initial=0))
+
+    def _zone_counts(self, nodes: Iterable[int]) -> Counter[int]:
+        return Counter(self.zone_of[node] for node in nodes if self.zone_of[node] != NO_ZONE)
+
+    def _find_allowed(self, names: frozenset[str] | None, needs_zone: bool) -> Mask:
+        mask = np.full(len(self.cpu), names is None)
+        if names is not None:
+            mask[[self.node_index[name] for name in names if name in self.node_index]] = True
+        return mask & (self.zone != NO_ZONE) if needs_zone else mask
+
+    def _find_shapes(self, names: frozenset[str] | None, needs_zone: bool) -> list[tuple[int, int]]:
+        """The rooms that no other allowed room exceeds in both CPU and memory."""
+        mask = self._allowed(names, needs_zone) & self.usable
+        cpu, memory = self.cpu[mask], self.memory[mask]
+        order = np.lexsort((-memory, -cpu))
+        _, firsts = np.unique(np.maximum.accumulate(memory[order]), return_index=True)
+        return list(zip(cpu[order[firsts]].tolist(), memory[order[firsts]].tolist(), strict=True))
+
+    def _find_zones(self, names: frozenset[str] | None) -> list[int]:
+        return sorted(set(self.zone[self._allowed(names, True)].tolist()))
+
+
+def _ints(values: Iterable[int]) -> Ints:
+    return np.fromiter(values, dtype=np.int64)
+
+
+def _costs(nodes: tuple[Node, ...]) -> tuple[CostUnit, Ints]:
+    """What it costs to use each node: its price, else its capacity where sizes differ, else one."""
+    sizes = [
+        max((n.full_cpu or n.cpu) + (n.full_memory or n.memory) * 1000 // BYTES_PER_CORE, 1) for n in nodes
+    ]
+    rates = [node.price / size for node, size in zip(nodes, sizes, strict=True) if node.price is not None]
+    if rates:
+        dearest = max(rates)
+        unit = CostUnit.PRICE
+        costs = [
+            min(round(dearest * size), UNLIMITED) if node.price is None else node.price
+            for node, size in zip(nodes, sizes, strict=True)
+        ]
+    elif sizes and max(sizes) > _SAME_SIZE * min(sizes):
+        unit, costs = CostUnit.CAPACITY, sizes
+    else:
+        unit, costs = CostUnit.NODES, [1] * len(nodes)
+    return unit, _ints(0 if node.always_on else cost for node, cost in zip(nodes, costs, strict=True))
