@@ -1,0 +1,51 @@
+"""`python -m localcluster`: build the control plane, keep a cluster up, or run the demo."""
+
+import signal
+import sys
+from contextlib import suppress
+
+import click
+
+from localcluster import build
+from localcluster.cluster import LocalCluster
+from localcluster.demo.run import demo
+from localcluster.process import SetupError, installed_program
+
+
+@click.group()
+def commands() -> None:
+    """A real Kubernetes control plane on loopback, with simulated kubelets."""
+
+
+commands.add_command(demo)
+
+
+@commands.command("build")
+def build_command() -> None:
+    """Build the control plane unless it is cached, and print its directory."""
+    click.echo(build.control_plane())
+
+
+@commands.command()
+@click.option("--nodes", default=4, show_default=True, type=click.IntRange(0, 5000))
+@click.option("--node-cpu", default="32", show_default=True)
+@click.option("--node-memory", default="64Gi", show_default=True)
+@click.option("--pod-network", help="A network that is routed to this machine. Default: part of 127.0.0.0/8.")
+def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None) -> None:
+    """Run a cluster with semiflex's CRDs and service account, but no operator, until Ctrl-C."""
+    with LocalCluster(pod_network=pod_network) as cluster:
+        cluster.add_nodes([f"node-{number + 1}" for number in range(nodes)], cpu=node_cpu, memory=node_memory)
+        click.echo(f"export KUBECONFIG={cluster.kubeconfig}")
+        click.echo(f"# kubectl:  {installed_program('kubectl')}")
+        click.echo(f"# operator: KUBECONFIG={cluster.operator_kubeconfig()} semiflex run")
+        click.echo(f"# logs:     {cluster.directory}\n# Ctrl-C stops the cluster and removes its files.")
+        with suppress(KeyboardInterrupt):
+            signal.pause()
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        commands(prog_name="python -m localcluster")
+    except SetupError as error:
+        sys.exit(str(error))

@@ -1,0 +1,204 @@
+"""A running local cluster, and what a test can do to it."""
+
+import ipaddress
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Self
+
+import yaml
+
+from localcluster import build
+from localcluster.api import Api, Json, is_true, path_of
+from localcluster.control_plane import OPERATOR_NAMESPACE, ControlPlane
+from localcluster.kubelet.faults import FAULT, NodeFault, PodFault
+from localcluster.process import (
+    CHECKOUT,
+    Process,
+    SetupError,
+    claim,
+    installed_program,
+    scratch_directory,
+    wait_for,
+)
+
+_NOT_READY_TAINT = "node.kubernetes.io/not-ready"
+
+
+class LocalCluster:
+    """A context manager. The cluster has semiflex's CRDs and service account, and no nodes yet.
+
+    Pods get their addresses from `pod_network`, which must be routed to this machine; by default it is a part
+    of 127.0.0.0/8 that no other local cluster uses. They take `start_seconds` to become Ready. A silent node
+    is NotReady after `node_grace_seconds`. `manifests` are further files to apply.
+    """
+
+    api: Api
+    directory: Path
+    kubeconfig: Path
+    control_plane: ControlPlane
+
+    def __init__(
+        self,
+        *,
+        pod_network: str | None = None,
+        start_seconds: float = 0.5,
+        node_grace_seconds: int = 50,
+        manifests: Sequence[Path] = (),
+    ) -> None:
+        self._pod_network = pod_network
+        self._start_seconds = start_seconds
+        self._node_grace_seconds = node_grace_seconds
+        self._manifests = [
+            *sorted((CHECKOUT / "crds").glob("*.yaml")),
+            CHECKOUT / "deploy/rbac.yaml",
+            *manifests,
+        ]
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self.directory = stack.enter_context(scratch_directory())
+            self.control_plane = plane = ControlPlane(self.directory, stack)
+            self.api, self.kubeconfig = plane.api, plane.kubeconfig
+            plane.start_etcd()
+            plane.start_api_server()
+            self._start_kubelets(stack)
+            # Before the controllers start, or the garbage collector takes 30 s to learn of the new kinds.
+            self.apply_files(self._manifests)
+            plane.start_controllers(self._node_grace_seconds)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def apply_files(self, paths: Iterable[Path]) -> None:
+        """Apply each manifest in turn, and wait until each CRD among them is served."""
+        for path in paths:
+            for manifest in filter(None, yaml.load_all(path.read_text(), yaml.CSafeLoader)):
+                self.api.apply(manifest)
+                if manifest["kind"] == "CustomResourceDefinition":
+                    self._wait_until_served(manifest["metadata"]["name"])
+
+    def kubectl(
+        self, *arguments: str | Path, stdin: str = "", check: bool = True
+    ) -> subprocess.CompletedProcess[str]:
+        """Run the real kubectl as the administrator."""
+        environment = {**os.environ, "KUBECONFIG": str(self.kubeconfig), "KUBECACHEDIR": str(self.directory)}
+        command = [installed_program("kubectl"), *arguments]
+        result = subprocess.run(command, input=stdin, capture_output=True, text=True, env=environment)
+        if check and result.returncode != 0:
+            raise SetupError(f"kubectl {' '.join(map(str, arguments))} failed:\n{result.stderr.strip()}")
+        return result
+
+    def add_namespace(self, name: str) -> None:
+        self.api.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}})
+        wait_for(lambda: self.api.find("serviceaccounts", "default", name), f"the service account of {name}")
+
+    def add_nodes(
+        self,
+        names: Iterable[str],
+        *,
+        cpu: str = "32",
+        memory: str = "64Gi",
+        max_pods: int = 110,
+        zone: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        taints: Sequence[Json] = (),
+    ) -> None:
+        """Add equal nodes, and wait until pods can be scheduled on them."""
+        resources = {"cpu": cpu, "memory": memory, "pods": str(max_pods)}
+        zone_label = {"topology.kubernetes.io/zone": zone} if zone else {}
+        waiting = set(names)
+        for name in sorted(waiting):
+            standard = {"kubernetes.io/hostname": name, "kubernetes.io/os": "linux", **zone_label}
+            node = {
+                "metadata": {"name": name, "labels": {**standard, **(labels or {})}},
+                "spec": {"taints": list(taints)},
+                "status": {
+                    "capacity": resources,
+                    "allocatable": resources,
+                    "nodeInfo": {"kubeletVersion": build.kubernetes_version(), "operatingSystem": "linux"},
+                },
+            }
+            self.api.create("nodes", node)
+
+        def all_usable() -> bool:
+            return waiting <= {
+                node["metadata"]["name"] for node in self.api.items("nodes") if _is_usable(node)
+            }
+
+        self._kubelets.wait_until(all_usable, "the new nodes to be Ready")
+
+    def set_node_fault(self, name: str, fault: NodeFault | None) -> None:
+        """Break a node, or mend it with None. To make it vanish, delete the Node."""
+        self.api.patch("nodes", name, {"metadata": {"annotations": {FAULT: fault}}})
+
+    def set_pod_fault(self, name: str, namespace: str, fault: PodFault | None) -> None:
+        """Break a pod, or mend it with None."""
+        self.api.patch("pods", name, {"metadata": {"annotations": {FAULT: fault}}}, namespace)
+
+    @contextmanager
+    def api_server_down(self) -> Iterator[None]:
+        """Kill the API server, and start it again at the end of the block."""
+        self.control_plane.processes["kube-apiserver"].kill()
+        try:
+            yield
+        finally:
+            self.control_plane.start_api_server()
+
+    def operator_kubeconfig(self, name: str = "operator", port: int | None = None) -> Path:
+        """Credentials of the service account in deploy/. `port` is that of a proxy of the API server."""
+        path = path_of("serviceaccounts", "semiflex/token", OPERATOR_NAMESPACE)
+        answer = self.api.request("POST", path, {"spec": {"expirationSeconds": 365 * 86_400}})
+        return self.control_plane.write_kubeconfig(name, answer["status"]["token"], port)
+
+    def operator_requests(self) -> list[Json]:
+        """The audit events of the operator's service account so far, with the bodies that it sent."""
+        log = self.control_plane.audit_log
+        *whole_lines, _ = (log.read_text() if log.exists() else "").split("\n")
+        return [json.loads(line) for line in whole_lines]
+
+    def operator_writes(self) -> list[Json]:
+        """Those of `operator_requests` that try to change something, but for the Lease."""
+        return [
+            event
+            for event in self.operator_requests()
+            if event["verb"] not in ("get", "list", "watch") and event["objectRef"]["resource"] != "leases"
+        ]
+
+    def _wait_until_served(self, name: str) -> None:
+        path = path_of("customresourcedefinitions", name, prefix="apis/apiextensions.k8s.io/v1")
+        wait_for(lambda: is_true(self.api.request("GET", path), "Established"), f"{name} to be served")
+
+    def _start_kubelets(self, stack: ExitStack) -> None:
+        network = ipaddress.IPv4Network(self._pod_network or _claim_pod_network(stack))
+        settings = {
+            "port": self.control_plane.port,
+            "certificate": str(self.control_plane.certificate),
+            "token": self.control_plane.token,
+            "network": str(network),
+            "start_seconds": self._start_seconds,
+            "heartbeat_seconds": self._node_grace_seconds / 5,
+        }
+        path = self.directory / "kubelets.json"
+        path.write_text(json.dumps(settings))
+        command: list[str | Path] = [sys.executable, "-m", "localcluster.kubelet", path]
+        self._kubelets = stack.enter_context(Process(command, self.directory / "kubelets.log", cwd=CHECKOUT))
+
+
+def _claim_pod_network(stack: ExitStack) -> str:
+    for octet in range(100, 250):
+        if holder := claim(f"network-{octet}"):
+            stack.enter_context(holder)
+            return f"127.{octet}.0.0/16"
+    raise SetupError("150 local clusters are running already; stop one.")
+
+
+def _is_usable(node: Json) -> bool:
+    taints = node["spec"].get("taints", [])
+    return is_true(node, "Ready") and all(taint["key"] != _NOT_READY_TAINT for taint in taints)

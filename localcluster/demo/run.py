@@ -1,0 +1,124 @@
+"""The demo's steps, in order."""
+
+import os
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import click
+from rich.console import Console
+
+from localcluster import build
+from localcluster.api import Api, Json
+from localcluster.apps import APP_LABEL, is_live, is_served
+from localcluster.cluster import LocalCluster
+from localcluster.demo import report, workload
+from localcluster.envoy import Envoy
+from localcluster.operator import Operator
+from localcluster.process import LOOPBACK, installed_program
+
+# An app without room never becomes Ready. The demo goes on when nothing has changed for this long.
+_PATIENCE_SECONDS = 30
+_DEFAULT_POOL = {
+    "apiVersion": "semiflex.io/v1alpha1",
+    "kind": "SemiFlexPool",
+    "metadata": {"name": "default"},
+    "spec": {},
+}
+
+
+@click.command()
+@click.argument("apps", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--node-cpu", default="32", show_default=True)
+@click.option("--node-memory", default="64Gi", show_default=True)
+@click.option("--nodes", type=click.IntRange(1, 5000), help="Default: one more than one pod per app needs.")
+@click.option(
+    "--requests", default=2000, show_default=True, type=click.IntRange(1, 10**6), help="Per split app."
+)
+@click.option("--stay", is_flag=True, help="Keep everything running until Ctrl-C.")
+def demo(apps: Path, node_cpu: str, node_memory: str, nodes: int | None, requests: int, stay: bool) -> None:
+    """Run APPS, a table or SemiFlexApp manifests, on a local cluster with the operator and Envoy."""
+    console = Console(markup=False, highlight=False, soft_wrap=True)
+    parent = os.getppid()
+    load = workload.read(apps, node_cpu, node_memory)
+    count = nodes or load.node_count
+    build.control_plane()
+    with ExitStack() as stack:
+        console.print(
+            f"Starting Kubernetes {build.kubernetes_version()}: a real control plane, simulated kubelets."
+        )
+        cluster = stack.enter_context(LocalCluster())
+        console.print(f"Adding {count} nodes of {node_cpu} cores and {node_memory}.")
+        names = [f"node-{number:0{len(str(count))}}" for number in range(1, count + 1)]
+        cluster.add_nodes(names, cpu=node_cpu, memory=node_memory)
+        for namespace in load.namespaces:
+            cluster.add_namespace(namespace)
+        # The pool is optional, but its status holds the totals.
+        cluster.api.apply(_DEFAULT_POOL)
+        # Before the operator starts, so that it plans all apps together however long kubectl takes.
+        applied = cluster.kubectl("apply", "-f", "-", stdin=load.manifests).stdout.splitlines()
+        console.print(
+            f"Applied {len(applied)} objects from {apps} with kubectl. Starting the operator and Envoy."
+        )
+        operator = stack.enter_context(Operator(cluster))
+        envoy = stack.enter_context(Envoy(cluster.directory, operator.xds_port))
+
+        settled = _wait_for_apps(console, cluster.api, operator)
+        report.show_nodes(console, cluster.api)
+        report.show_totals(
+            console, operator.wait_until(lambda: _pool_status(cluster.api), "the pool's status")
+        )
+        report.show_unserved(console, settled)
+        report.show_traffic(console, envoy, settled, requests)
+        if stay:
+            _show_how_to_explore(console, cluster, operator, envoy, settled[0]["metadata"])
+            with suppress(KeyboardInterrupt):
+                while os.getppid() == parent:  # A make that was killed cannot tell us.
+                    time.sleep(0.5)
+        else:
+            console.print("\n`make demo STAY=1` keeps the cluster up, for you to explore with kubectl.")
+
+
+def _wait_for_apps(console: Console, api: Api, operator: Operator) -> list[Json]:
+    progress: object = None
+    changed_at = started = time.monotonic()
+
+    def settled() -> list[Json] | None:
+        nonlocal progress, changed_at
+        apps = api.items("semiflexapps")
+        served = sum(map(is_served, apps))
+        if (versions := [app["metadata"]["resourceVersion"] for app in apps]) != progress:
+            progress, changed_at = versions, time.monotonic()
+            status.update(f"{served} of {len(apps)} apps are Ready.")
+        stuck = all("status" in app for app in apps) and time.monotonic() - changed_at > _PATIENCE_SECONDS
+        return apps if served == len(apps) or stuck else None
+
+    with console.status("Planning.") as status:
+        apps = operator.wait_until(settled, "the apps to be Ready", timeout=3600)
+    console.print(
+        f"{sum(map(is_served, apps))} of {len(apps)} apps are Ready after {changed_at - started:.0f} s."
+    )
+    return apps
+
+
+def _pool_status(api: Api) -> Json | None:
+    """The default pool's status, once it has caught up with the pods."""
+    used = {pod["spec"]["nodeName"] for pod in api.items("pods", labels=APP_LABEL) if is_live(pod)}
+    status: Json = api.get("semiflexpools", "default").get("status", {})
+    return status if "lowerBound" in status and status.get("nodesUsed", -1) >= len(used) else None
+
+
+def _show_how_to_explore(
+    console: Console, cluster: LocalCluster, operator: Operator, envoy: Envoy, app: Json
+) -> None:
+    report.heading(console, "The cluster stays up until Ctrl-C. In another terminal:")
+    where = f"-n {app['namespace']} {app['name']}"
+    for line in (
+        f"export KUBECONFIG={cluster.kubeconfig} PATH={installed_program('kubectl').parent}:$PATH",
+        "kubectl get sfa,pods -A -o wide",
+        f"""kubectl patch sfa {where} --type merge -p '{{"spec": {{"cpuLoad": "5"}}}}'""",
+        f"curl -H 'x-semiflex-app: {app['namespace']}/{app['name']}' http://{LOOPBACK}:{envoy.port}/",
+        f"curl http://{LOOPBACK}:{operator.metrics_port}/metrics",
+        f"tail -f {operator.log}",
+    ):
+        console.print(f"  {line}")

@@ -1,0 +1,43 @@
+"""Run the real Envoy with the configuration in examples/, on ports of its own."""
+
+from pathlib import Path
+
+from localcluster.process import CHECKOUT, Server, fetch, free_port, installed_program
+from localcluster.requests import Target
+
+EXAMPLE = CHECKOUT / "examples" / "envoy.yaml"
+
+
+class Envoy(Server):
+    """Gets its clusters and weights from `xds_port`, and is ready once they have arrived."""
+
+    def __init__(self, directory: Path, xds_port: int) -> None:
+        self.port = free_port()
+        self.admin_port = free_port()
+        config = EXAMPLE.read_text()
+        for example, port in {18000: xds_port, 10000: self.port, 9901: self.admin_port}.items():
+            config = config.replace(f"port_value: {example}", f"port_value: {port}")
+        path = directory / f"envoy-{self.port}.yaml"
+        path.write_text(config)
+        # Each worker keeps a round of its own, so one worker gives the closest split.
+        flags = "--concurrency", "1", "--disable-hot-restart", "--log-level", "warn"
+        super().__init__([installed_program("envoy"), "-c", path, *flags], path.with_suffix(".log"))
+
+    def is_ready(self) -> bool:
+        return fetch(self.admin_port, "/ready") is not None
+
+    def target(self, namespace: str, app: str, path: str = "/") -> Target:
+        return Target(self.port, {"x-semiflex-app": f"{namespace}/{app}"}, path)
+
+    def weights(self, namespace: str, app: str) -> dict[str, int]:
+        """The weight of each address to which Envoy now sends the app's requests."""
+        hosts: dict[str, dict[str, str]] = {}
+        for line in (fetch(self.admin_port, "/clusters") or "").splitlines():
+            fields = line.split("::")
+            if len(fields) == 4 and fields[0] == f"{namespace}/{app}":
+                hosts.setdefault(fields[1].rpartition(":")[0], {})[fields[2]] = fields[3]
+        return {
+            address: int(host["weight"])
+            for address, host in hosts.items()
+            if host.get("health_flags") == "healthy"
+        }

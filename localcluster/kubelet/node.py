@@ -1,0 +1,86 @@
+"""A simulated node: its heartbeat, and the room that its kubelet has handed out."""
+
+import asyncio
+from contextlib import suppress
+
+from localcluster.api import Json, condition, path_of
+from localcluster.kubelet.client import Client, timestamp
+from localcluster.kubelet.faults import FAULT, NodeFault
+from localcluster.kubelet.resources import amount, requested
+
+_RESOURCES = ("pods", "cpu", "memory")
+
+
+class Node:
+    """Exists from the first mention of its name, since a pod's event may overtake its node's."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.manifest: Json | None = None
+        self._allocations: dict[str, dict[str, int]] = {}
+        self._changed = asyncio.Event()
+        # Each pod's wake-up call: any change of the node or of its free room may let a pod proceed.
+        self.listeners: set[asyncio.Event] = set()
+
+    @property
+    def fault(self) -> str | None:
+        return self.manifest["metadata"].get("annotations", {}).get(FAULT) if self.manifest else None
+
+    @property
+    def is_up(self) -> bool:
+        return self.manifest is not None and self.fault not in (NodeFault.SILENT, NodeFault.NOT_READY)
+
+    def update(self, manifest: Json | None) -> None:
+        self.manifest = manifest
+        self._changed.set()
+        self._wake_pods()
+
+    def allocate(self, uid: str, spec: Json) -> tuple[str, str] | None:
+        """Give a pod what its spec asks for, or return the resource that is short and the kubelet's words."""
+        assert self.manifest
+        wanted = {resource: requested(resource, spec) for resource in _RESOURCES}
+        for resource, need in wanted.items():
+            capacity = amount(resource, self.manifest["status"]["allocatable"][resource])
+            used = sum(held[resource] for other, held in self._allocations.items() if other != uid)
+            if need and used + need > capacity:
+                numbers = f"requested: {need}, used: {used}, capacity: {capacity}"
+                return resource, f"Node didn't have enough resource: {resource}, {numbers}"
+        if uid in self._allocations:
+            self._wake_pods()
+        self._allocations[uid] = wanted
+        return None
+
+    def release(self, uid: str) -> None:
+        if self._allocations.pop(uid, None):
+            self._wake_pods()
+
+    async def beat(self, client: Client, period: float) -> None:
+        while True:
+            self._changed.clear()
+            if self.manifest and self.fault != NodeFault.SILENT:
+                await self._report(client, self.manifest)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._changed.wait(), period)
+
+    async def _report(self, client: Client, manifest: Json) -> None:
+        owner = {"apiVersion": "v1", "kind": "Node", "name": self.name, "uid": manifest["metadata"]["uid"]}
+        lease = {
+            "apiVersion": "coordination.k8s.io/v1",
+            "kind": "Lease",
+            "metadata": {"name": self.name, "ownerReferences": [owner]},
+            "spec": {"holderIdentity": self.name, "renewTime": timestamp(microseconds=True)},
+        }
+        path = path_of("leases", self.name, "kube-node-lease")
+        await client.write("PATCH", f"{path}?fieldManager=kubelet&force=true", lease, "apply-patch+yaml")
+        status, reason = ("True", "KubeletReady") if self.is_up else ("False", "KubeletNotReady")
+        if condition(manifest, "Ready").get("status") != status:
+            times = {"lastHeartbeatTime": timestamp(), "lastTransitionTime": timestamp()}
+            conditions = [{"type": "Ready", "status": status, "reason": reason, "message": "", **times}]
+            for pressure in ("MemoryPressure", "DiskPressure", "PIDPressure"):
+                conditions.append({"type": pressure, "status": "False", "reason": "", "message": "", **times})
+            body = {"status": {"conditions": conditions}}
+            await client.write("PATCH", path_of("nodes", f"{self.name}/status"), body)
+
+    def _wake_pods(self) -> None:
+        for listener in self.listeners:
+            listener.set()

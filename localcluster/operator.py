@@ -1,0 +1,30 @@
+"""Run the operator against a local cluster, as the service account that deploy/ gives it."""
+
+from localcluster.cluster import LocalCluster
+from localcluster.control_plane import OPERATOR_NAMESPACE
+from localcluster.process import LOOPBACK, Server, fetch, free_port, installed_program
+
+
+class Operator(Server):
+    """`semiflex run` with `flags`. `api_port` sends its API calls through a proxy."""
+
+    def __init__(
+        self, cluster: LocalCluster, *flags: str, xds_port: int | None = None, api_port: int | None = None
+    ) -> None:
+        self.metrics_port = free_port()
+        self.xds_port = xds_port or free_port()
+        name = f"operator-{self.metrics_port}"
+        command = [
+            str(installed_program("semiflex")),
+            "run",
+            f"--metrics-address={LOOPBACK}:{self.metrics_port}",
+            f"--xds-address={LOOPBACK}:{self.xds_port}",
+            f"--lease-namespace={OPERATOR_NAMESPACE}",
+            "--xds-reconnect-seconds=3",  # The example Envoy is back within one.
+            *flags,
+        ]
+        kubeconfig = cluster.operator_kubeconfig(name, api_port)
+        super().__init__(command, cluster.directory / f"{name}.log", env={"KUBECONFIG": str(kubeconfig)})
+
+    def is_ready(self) -> bool:
+        return fetch(self.metrics_port, "/readyz") is not None
