@@ -234,13 +234,228 @@ spec:
               traffic:
                 properties:
                   port:
-                    description: The port on which each pod takes requests.
-                    maximum: 65535
-                    minimum: 1
-                    type: integer
-                required:
-                - port
+                    maxLength: 15
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: must be a number from 1 to 65535 without quotes, or the name of a container port
+                      rule: 'type(self) == int ? self >= 1 && self <= 65535 : self.matches(''^[a-z0-9]+(-[a-z0-9]+)*$'')
+                        && self.matches(''[a-z]'')'
+                    description: The number or name of the container port that takes the requests. In Services it
+                      has the same number, or 80 for a name. It speaks HTTP, or HTTP2 where there is a `grpcRoute`.
+                  ports:
+                    items:
+                      properties:
+                        name:
+                          description: What routes, Envoy clusters and HAProxy backends call this port.
+                          maxLength: 15
+                          pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
+                          type: string
+                        port:
+                          description: Its number in the app's Services.
+                          maximum: 65535
+                          minimum: 1
+                          type: integer
+                        targetPort:
+                          maxLength: 15
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: must be a number from 1 to 65535 without quotes, or the name of a container
+                              port
+                            rule: 'type(self) == int ? self >= 1 && self <= 65535 : self.matches(''^[a-z0-9]+(-[a-z0-9]+)*$'')
+                              && self.matches(''[a-z]'')'
+                          description: The number or name of the container port that takes the requests. The same
+                            as `port` when omitted.
+                        protocol:
+                          default: HTTP
+                          description: What the pods speak. HTTP2 is without TLS, as for gRPC. Default HTTP.
+                          enum:
+                          - HTTP
+                          - HTTP2
+                          - TCP
+                          type: string
+                      required:
+                      - name
+                      - port
+                      type: object
+                    maxItems: 16
+                    minItems: 1
+                    type: array
+                    description: Several ports, or another protocol, instead of `port`. All follow the same weights.
+                  httpRoute:
+                    properties:
+                      parentRefs:
+                        description: The Gateways that the route attaches to.
+                        items:
+                          properties:
+                            name:
+                              description: The Gateway's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            namespace:
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                              description: Its namespace. The app's own when omitted.
+                            sectionName:
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                              description: The name of one of its listeners. All of them when omitted.
+                            port:
+                              maximum: 65535
+                              minimum: 1
+                              type: integer
+                              description: The port of its listeners. Any when omitted.
+                            group:
+                              maxLength: 253
+                              type: string
+                              description: The API group of a parent that is not a Gateway.
+                            kind:
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                              description: The kind of a parent that is not a Gateway.
+                          required:
+                          - name
+                          type: object
+                        maxItems: 32
+                        minItems: 1
+                        type: array
+                      hostnames:
+                        description: The host names that it answers for. All of the listener's when omitted.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                        maxItems: 16
+                        type: array
+                      matches:
+                        description: Which requests it takes, as in a rule of the Gateway API's route. All when
+                          omitted.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 64
+                        type: array
+                      filters:
+                        description: What the gateway does to them on the way, as in a rule of the Gateway API's
+                          route.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 16
+                        type: array
+                      portName:
+                        maxLength: 15
+                        pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
+                        type: string
+                        description: Which of `ports` takes them. The first when omitted.
+                      timeouts:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                        description: 'How long requests may take: see `kubectl explain httproute.spec.rules.timeouts`.'
+                    required:
+                    - parentRefs
+                    type: object
+                    description: Makes semiflex keep an HTTPRoute with the app's name, and the Services behind it.
+                  grpcRoute:
+                    properties:
+                      parentRefs:
+                        description: The Gateways that the route attaches to.
+                        items:
+                          properties:
+                            name:
+                              description: The Gateway's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            namespace:
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                              description: Its namespace. The app's own when omitted.
+                            sectionName:
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                              description: The name of one of its listeners. All of them when omitted.
+                            port:
+                              maximum: 65535
+                              minimum: 1
+                              type: integer
+                              description: The port of its listeners. Any when omitted.
+                            group:
+                              maxLength: 253
+                              type: string
+                              description: The API group of a parent that is not a Gateway.
+                            kind:
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                              description: The kind of a parent that is not a Gateway.
+                          required:
+                          - name
+                          type: object
+                        maxItems: 32
+                        minItems: 1
+                        type: array
+                      hostnames:
+                        description: The host names that it answers for. All of the listener's when omitted.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                        maxItems: 16
+                        type: array
+                      matches:
+                        description: Which requests it takes, as in a rule of the Gateway API's route. All when
+                          omitted.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 64
+                        type: array
+                      filters:
+                        description: What the gateway does to them on the way, as in a rule of the Gateway API's
+                          route.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 16
+                        type: array
+                      portName:
+                        maxLength: 15
+                        pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
+                        type: string
+                        description: Which of `ports` takes them. The first when omitted.
+                    required:
+                    - parentRefs
+                    type: object
+                    description: Makes semiflex keep a GRPCRoute with the app's name, and the Services behind it.
+                  envoy:
+                    description: '`{}` says that Envoy balances this app. Envoy is served without it too, but the
+                      leading operator cannot see an Envoy that is connected to a standby.'
+                    properties: {}
+                    type: object
+                  haproxy:
+                    description: '`{}` makes semiflex keep the servers of the app''s backend in the HAProxy that
+                      the operator knows.'
+                    properties: {}
+                    type: object
                 type: object
+                x-kubernetes-validations:
+                - message: give either port or ports
+                  rule: has(self.port) != has(self.ports)
+                - message: each of ports needs a name and a port of its own
+                  rule: '!has(self.ports) || self.ports.all(p, self.ports.exists_one(q, q.name == p.name || q.port
+                    == p.port))'
+                - message: httpRoute.portName must name one of ports
+                  rule: '!has(self.httpRoute) || !has(self.httpRoute.portName) || has(self.ports) && self.ports.exists(p,
+                    p.name == self.httpRoute.portName)'
+                - message: grpcRoute.portName must name one of ports
+                  rule: '!has(self.grpcRoute) || !has(self.grpcRoute.portName) || has(self.ports) && self.ports.exists(p,
+                    p.name == self.grpcRoute.portName)'
                 description: How balancers reach the pods. When omitted, the weights appear only on the pods and
                   in status.
               disruption:
@@ -367,6 +582,10 @@ spec:
                       description: When the node may be tried again.
                       format: date-time
                       type: string
+                    revision:
+                      description: The Deployment's revision at the time. A new pod template may try the node at
+                        once.
+                      type: integer
                   required:
                   - node
                   - reason

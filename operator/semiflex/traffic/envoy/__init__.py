@@ -1,0 +1,1 @@
+"""Envoy, over xDS: endpoints (EDS) alone or through ADS, and clusters (CDS) through ADS."""

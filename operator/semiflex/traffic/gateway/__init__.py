@@ -1,0 +1,1 @@
+"""The Gateway API: an HTTPRoute or GRPCRoute whose weighted backends are Services that we keep."""

@@ -1,0 +1,1 @@
+"""HAProxy 2.6 and later, through its runtime API."""

@@ -1,0 +1,110 @@
+"""Which servers a backend should have, and the commands that get it there.
+
+Commands are lines of text, so every word in them is built from checked parts.
+"""
+
+import ipaddress
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from semiflex.api.traffic import Port
+from semiflex.control.endpoints import AppEndpoints
+from semiflex.traffic.balancer import targets
+
+# Servers with other names are the administrator's, and are left alone.
+SERVER_PREFIX = "semiflex_"
+
+_MAX_WEIGHT = 256
+_MAX_SERVERS_PER_POD = 16
+_MAX_ROUNDING = 0.02
+_HTTP2_SUFFIX = "_h2"
+_OBJECT_NAME = re.compile(r"[a-z0-9.-]+")
+
+
+class Server(NamedTuple):
+    address: str
+    port: int
+    weight: int
+    enabled: bool = True
+
+
+Backend = Mapping[str, Server]
+
+
+def backends(app: AppEndpoints, prefix: str) -> dict[str, Backend]:
+    """No name in Kubernetes has an underscore, so no app can spell another's backend."""
+    if not (app.traffic and app.traffic.haproxy):
+        return {}
+    main = f"{prefix}{app.namespace}_{app.name}"
+    ports = {
+        main: app.traffic.all_ports()[0],
+        **{f"{main}_{port.name}": port for port in app.traffic.ports or ()},
+    }
+    return {name: _servers(app, port) for name, port in ports.items()}
+
+
+def _servers(app: AppEndpoints, port: Port) -> Backend:
+    serving = [
+        each for each in targets(app, port) if _OBJECT_NAME.fullmatch(each.pod) and _plain(each.address)
+    ]
+    suffix = _HTTP2_SUFFIX if port.protocol == "HTTP2" else ""
+    servers = {}
+    for target, weight in zip(serving, scale([each.weight for each in serving]), strict=True):
+        for index, start in enumerate(range(0, weight, _MAX_WEIGHT)):
+            server = Server(_plain(target.address), target.port, min(weight - start, _MAX_WEIGHT))
+            servers[f"{SERVER_PREFIX}{target.pod}_{index}{suffix}"] = server
+    return servers
+
+
+def _plain(address: str) -> str:
+    """The address as HAProxy prints it, or nothing if it is not one."""
+    try:
+        return "" if "%" in address else str(ipaddress.ip_address(address))
+    except ValueError:
+        return ""
+
+
+def scale(shares: Sequence[int]) -> list[int]:
+    """Whole weights of at least 1. Where 256 steps are too coarse, large pods get several servers' worth."""
+    largest, total = max(shares, default=1), sum(shares)
+    for top in range(_MAX_WEIGHT, _MAX_WEIGHT * _MAX_SERVERS_PER_POD + 1, _MAX_WEIGHT):
+        weights = [max(1, round(share * top / largest)) for share in shares]
+        unit = total / max(sum(weights), 1)
+        errors = ((abs(weight * unit - share), share) for weight, share in zip(weights, shares, strict=True))
+        if all(error <= _MAX_ROUNDING * min(share, total / 4) for error, share in errors):
+            break
+    return weights
+
+
+def follows(present: Backend, wanted: Backend) -> bool:
+    """A server in maintenance takes no traffic, so one that waits for its last connection does not count."""
+    return {name: server for name, server in present.items() if server.enabled} == wanted
+
+
+def commands(backend: str, present: Backend, wanted: Backend) -> list[str]:
+    """Weight is given before any is taken, so that the backend is never empty on the way."""
+    give: list[str] = []
+    take: list[str] = []
+    for name, server in wanted.items():
+        path, old = f"{backend}/{name}", present.get(name)
+        if old is None:
+            host = f"[{server.address}]" if ":" in server.address else server.address
+            protocol = " proto h2" if name.endswith(_HTTP2_SUFFIX) else ""
+            give.append(f"add server {path} {host}:{server.port} weight {server.weight}{protocol}")
+        else:
+            if (old.address, old.port) != (server.address, server.port):
+                give.append(f"set server {path} addr {server.address} port {server.port}")
+            if old.weight != server.weight:
+                (give if old.weight < server.weight else take).append(
+                    f"set server {path} weight {server.weight}"
+                )
+        if old is None or not old.enabled:
+            give.append(f"set server {path} state ready")
+    for name in sorted(present.keys() - wanted.keys()):
+        if present[name].enabled:
+            take.append(f"set server {backend}/{name} state maint")
+        else:
+            # HAProxy refuses this while the server has connections, so it is simply asked again.
+            take.append(f"del server {backend}/{name}")
+    return give + take

@@ -1,0 +1,158 @@
+"""What the balancers that work through Kubernetes objects share: access to them, and one worker per app."""
+
+import asyncio
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Set
+from enum import Enum
+from typing import Protocol
+
+from semiflex.api.schema import Json
+from semiflex.api.traffic import Port
+from semiflex.control.endpoints import AppEndpoints, Verdict
+from semiflex.traffic.balancer import Board
+
+_FIRST_RETRY_SECONDS = 0.1
+_LAST_RETRY_SECONDS = 30.0
+_LAST_TRANSIENT_RETRY_SECONDS = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Kind(Enum):
+    SERVICE = ("v1", "Service")
+    ENDPOINT_SLICE = ("discovery.k8s.io/v1", "EndpointSlice")
+    HTTP_ROUTE = ("gateway.networking.k8s.io/v1", "HTTPRoute")
+    GRPC_ROUTE = ("gateway.networking.k8s.io/v1", "GRPCRoute")
+
+    def __init__(self, api_version: str, title: str) -> None:
+        self.api_version = api_version
+        self.title = title
+
+
+class ChildError(Exception):
+    """`reason` is fit for a condition, or empty where the fault will pass and is not worth one."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.message = message
+
+
+class Children(Protocol):
+    """The objects that one balancer keeps in the apps' namespaces. Coroutines raise ChildError."""
+
+    @property
+    def loaded(self) -> bool:
+        """Whether `owned` can be trusted."""
+
+    async def run(self, on_change: Callable[[str | None], None]) -> None:
+        """Watches. The callback gets an app's key, or None for all apps."""
+
+    def owned(self, kind: Kind, app: AppEndpoints) -> Mapping[str, Json]:
+        """By name, with our own writes already in it."""
+
+    async def check(self, kind: Kind, app: AppEndpoints, name: str) -> None:
+        """Fails unless the kind exists and the name is free or the app's."""
+
+    async def ensure(self, kind: Kind, app: AppEndpoints, name: str, body: Json) -> None:
+        """Writes only if the object is missing or differs, and never to one that is not the app's."""
+
+    async def delete(self, kind: Kind, child: Json) -> None: ...
+
+
+def service_port(port: Port) -> Json:
+    entry = {"name": port.name, "port": port.port, "protocol": "TCP"}
+    return {**entry, "appProtocol": "kubernetes.io/h2c"} if port.protocol == "HTTP2" else entry
+
+
+class Keeper(ABC):
+    """Runs `keep` for an app whenever it or one of its objects changes, and again after a failure."""
+
+    condition: str
+
+    def __init__(self, board: Board, children: Children) -> None:
+        self._board = board
+        self._children = children
+        # None: the last attempt worked. Absent: there has been no telling attempt since we took the lead.
+        self._problems: dict[str, Verdict | None] = {}
+        self._due: set[str] = set()
+        self._working: set[str] = set()
+        self._timers: dict[str, asyncio.TimerHandle] = {}
+        self._delays: dict[str, float] = {}
+        self._wake = asyncio.Event()
+
+    @abstractmethod
+    def wanted_by(self, app: AppEndpoints) -> bool: ...
+
+    @abstractmethod
+    async def keep(self, app: AppEndpoints) -> None:
+        """Brings the app's objects in line, which may mean deleting them. Raises ChildError."""
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._children.run(self._on_child_change))
+            while True:
+                await self._wake.wait()
+                self._wake.clear()
+                for key in self._due - self._working if self._children.loaded else ():
+                    self._working.add(key)
+                    tasks.create_task(self._work(key))
+
+    def update(self, changed: Set[str]) -> None:
+        for key in changed:
+            app = self._board.apps.get(key)
+            if app is None or not self._board.leading or not self.wanted_by(app):
+                self._problems.pop(key, None)
+                self._delays.pop(key, None)
+            self._mark(key)
+
+    def _come_back(self, key: str, seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        timer = self._timers.get(key)
+        if timer is None or loop.time() + seconds < timer.when():
+            if timer:
+                timer.cancel()
+            self._timers[key] = loop.call_later(seconds, self._mark, key)
+
+    def _mark(self, key: str) -> None:
+        if timer := self._timers.pop(key, None):
+            timer.cancel()
+        if self._board.leading and key in self._board.apps:
+            self._due.add(key)
+            self._wake.set()
+
+    def _on_child_change(self, key: str | None) -> None:
+        for each in self._board.apps if key is None else (key,):
+            self._mark(each)
+            self._board.notify(each)
+
+    async def _work(self, key: str) -> None:
+        while key in self._due:
+            self._due.discard(key)
+            if timer := self._timers.pop(key, None):
+                timer.cancel()
+            if self._board.leading and (app := self._board.apps.get(key)):
+                await self._attempt(app)
+        self._working.discard(key)
+
+    async def _attempt(self, app: AppEndpoints) -> None:
+        key, before = app.key, self._problems.get(app.key)
+        problem = None
+        try:
+            await self.keep(app)
+            self._delays.pop(key, None)
+        except ChildError as error:
+            self._board.count_failure()
+            longest = _LAST_RETRY_SECONDS if error.reason else _LAST_TRANSIENT_RETRY_SECONDS
+            self._delays[key] = min(self._delays.get(key, _FIRST_RETRY_SECONDS / 2) * 2, longest)
+            self._come_back(key, self._delays[key])
+            if not error.reason:
+                log.debug("will try again", extra={"app": key, "error": error.message})
+                return
+            problem = Verdict(self.condition, False, error.reason, error.message)
+            if problem != before:
+                log.warning("cannot publish", extra={"app": key, "error": error.message})
+        if self._board.leading and key in self._board.apps and self.wanted_by(app):
+            self._problems[key] = problem
+            self._board.notify(key)

@@ -1,0 +1,190 @@
+"""The real balancers with the configurations in examples/, and what they need."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import yaml
+
+from localcluster.build import cache_directory, control_plane, find_go
+from localcluster.envoy import EXAMPLE as ENVOY_EXAMPLE
+from localcluster.envoy import Envoy
+from localcluster.process import CHECKOUT, LOOPBACK, Server, SetupError, fetch, free_port, installed_program
+from localcluster.requests import Target
+from semiflex.traffic.settings import Address
+
+EXAMPLES = CHECKOUT / "examples"
+GATEWAY_API_VERSION = "v1.6.3"
+# EndpointSlices refuse loopback addresses.
+POD_NETWORK = "10.244.0.0/16"
+
+
+def run_for_setup(command, advice, **options):
+    try:
+        return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise SetupError(f"{advice} ({getattr(error, 'stderr', None) or error})") from error
+
+
+def find_haproxy():
+    """The program and its environment: from PATH, or else from Debian's packages, unpacked without root."""
+    if program := shutil.which("haproxy", path=f"{os.environ['PATH']}:/usr/sbin"):
+        return Path(program), {}
+    root = cache_directory() / "haproxy"
+    if not root.exists():
+        with tempfile.TemporaryDirectory(dir=cache_directory()) as scratch:
+            _unpack_haproxy(Path(scratch))
+            if not root.exists():
+                Path(scratch, "root").rename(root)
+    libraries = [*root.glob("usr/lib/*-linux-*"), *root.glob("lib/*-linux-*"), root / "usr/lib"]
+    return root / "usr/sbin/haproxy", {"LD_LIBRARY_PATH": ":".join(map(str, libraries))}
+
+
+def _unpack_haproxy(scratch):
+    advice = "HAProxy is not on PATH and apt cannot fetch it; install HAProxy 2.6 or later"
+    # Package lists of our own, since the system's may be missing or stale and only root can renew them.
+    for folder in ("lists/partial", "cache/archives/partial"):
+        (scratch / folder).mkdir(parents=True)
+    apt = ["apt-get", "-o", f"Dir::State::Lists={scratch}/lists", "-o", f"Dir::Cache={scratch}/cache"]
+    run_for_setup([*apt, "update"], advice)
+    plan = run_for_setup([*apt, "install", "--simulate", "--no-install-recommends", "haproxy"], advice)
+    run_for_setup([*apt, "download", *re.findall(r"(?m)^Inst (\S+)", plan)], advice, cwd=scratch)
+    for package in scratch.glob("*.deb"):
+        run_for_setup(["dpkg", "-x", package, scratch / "root"], advice)
+
+
+class HAProxy(Server):
+    """examples/haproxy.cfg, followed by `more`."""
+
+    def __init__(self, directory, more="", *, ports=None, level="admin"):
+        self.ports = port, admin_port = ports or (free_port(), free_port())
+        self.target, self.socket = Target(port), Address(LOOPBACK, admin_port)
+        config = (EXAMPLES / "haproxy.cfg").read_text().replace("level admin", f"level {level}")
+        self.config = directory / f"haproxy-{port}.cfg"
+        for example, ours in {9999: admin_port, 10080: port, 10081: free_port()}.items():
+            config = config.replace(f":{example}", f":{ours}")
+        self.config.write_text(config + more)
+        self._signalled = None
+        program, environment = find_haproxy()
+        super().__init__([program, "-W", "-f", self.config], self.config.with_suffix(".log"), env=environment)
+
+    def is_ready(self):
+        return bool(self._worker())
+
+    def ask(self, command):
+        with socket.create_connection(self.socket, timeout=10) as connection:
+            connection.sendall(f"{command}\n".encode())
+            return connection.makefile().read()
+
+    def weights(self, backend="semiflex_default_shop"):
+        """By server, for those of ours that are not in maintenance."""
+        rows = [line.split() for line in self.ask(f"show servers state {backend}").splitlines()[2:] if line]
+        return {row[3]: int(row[7]) for row in rows if row[6] == "0" and row[3].startswith("semiflex_")}
+
+    def servers(self, backend="semiflex_default_shop"):
+        return [
+            line.split()[3] for line in self.ask(f"show servers state {backend}").splitlines()[2:] if line
+        ]
+
+    def reload(self):
+        old = self._worker()
+        self.send(signal.SIGUSR2)
+        self.wait_until(lambda: self._worker() not in (None, old), "HAProxy to reload")
+
+    def signal_worker(self, number):
+        self._signalled = self._signalled or int(self._worker())
+        os.kill(self._signalled, number)
+
+    def _worker(self):
+        try:
+            return next(iter(re.findall(r"(?m)^Pid: (\d+)", self.ask("show info"))), None)
+        except OSError:
+            return None
+
+
+class EditedEnvoy(Envoy):
+    """examples/envoy.yaml after `edit` has changed it as a dictionary."""
+
+    def __init__(self, directory, xds_port, edit):
+        self.port, self.admin_port = free_port(), free_port()
+        text = ENVOY_EXAMPLE.read_text()
+        for example, port in {18000: xds_port, 10000: self.port, 9901: self.admin_port}.items():
+            text = text.replace(f"port_value: {example}", f"port_value: {port}")
+        config = yaml.safe_load(text)
+        edit(config)
+        path = directory / f"envoy-{self.port}.yaml"
+        path.write_text(yaml.dump(config))
+        command = [installed_program("envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart"]
+        Server.__init__(self, command, path.with_suffix(".log"))
+
+
+def documented(marker):
+    """The YAML block of docs/balancers.md whose first line is the comment `marker`."""
+    text = (CHECKOUT / "docs/balancers.md").read_text()
+    (block,) = re.findall(rf"(?s)```yaml\n# {re.escape(marker)}\n(.*?)```", text)
+    return block
+
+
+def find_gateway_crds():
+    """The standard CRDs of the Gateway API, from its Go module."""
+    folder = cache_directory() / f"gateway-api-{GATEWAY_API_VERSION}"
+    if not folder.exists():
+        with tempfile.TemporaryDirectory(dir=cache_directory()) as scratch:
+            go = shutil.which("go") or find_go()
+            command = [go, "mod", "download", "-json", f"sigs.k8s.io/gateway-api@{GATEWAY_API_VERSION}"]
+            advice = "Go cannot fetch the Gateway API's CRDs; check the network and `go env GOPROXY`"
+            module = json.loads(run_for_setup(command, advice, cwd=scratch))["Dir"]
+            Path(scratch, "crds").mkdir()
+            for path in Path(module, "config/crd/standard").glob("gateway.networking.k8s.io_*.yaml"):
+                if "vap" not in path.name:
+                    shutil.copyfile(path, Path(scratch, "crds", path.name))
+            if not folder.exists():
+                Path(scratch, "crds").rename(folder)
+    return sorted(folder.iterdir())
+
+
+class Traefik(Server):
+    """Serves the Gateway of examples/gateway.yaml, on its very port. For a network namespace of our own."""
+
+    port = 8000
+
+    def __init__(self, cluster):
+        command = [
+            installed_program("traefik"),
+            f"--entrypoints.web.address={LOOPBACK}:{self.port}",
+            "--providers.kubernetesgateway=true",
+            "--ping.entrypoint=web",
+            "--global.checknewversion=false",
+            "--global.sendanonymoususage=false",
+        ]
+        environment = {"KUBECONFIG": str(cluster.kubeconfig), "KUBERNETES_SERVICE_HOST": ""}
+        super().__init__(command, cluster.directory / "traefik.log", env=environment)
+
+    def is_ready(self):
+        return fetch(self.port, "/ping") is not None
+
+
+def in_namespace(command):
+    """`command` in a new network namespace, where POD_NETWORK is local and nothing else can be reached."""
+    ip = shutil.which("ip", path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or "ip"
+    script = f'{ip} link set lo up && {ip} route add local {POD_NETWORK} dev lo && exec "$@"'
+    prefix = ["unshare", "-rn", "sh", "-c", script, "sh"]
+    run_for_setup(
+        [*prefix, "true"], "This needs `unshare -rn` and `ip`, for pod addresses that are not loopback"
+    )
+    # What is fetched from the network must be in the cache beforehand.
+    control_plane()
+    find_gateway_crds()
+    installed_program("traefik")
+    return [*prefix, *command]
+
+
+def require_namespace():
+    if {name for _, name in socket.if_nameindex()} & set(Path("/proc/net/route").read_text().split()):
+        raise SetupError("This runs only in a network namespace of its own, with no route out of it.")
