@@ -84,7 +84,8 @@ class _Checker:
             if instance.cpu != old.cpu:
                 yield f"{where}: held at {old.cpu}m, but has {instance.cpu}m"
             return
-        if instance.cpu < (min(app.min_cpu, old.cpu) if old else app.min_cpu):
+        kept_small = old is not None and instance.cpu in (old.cpu, app.max_cpu)
+        if instance.cpu < app.min_cpu and not kept_small:
             yield f"{where}: {instance.cpu}m is below the smallest share, {app.min_cpu}m"
         if app.max_cpu is not None and instance.cpu > app.max_cpu:
             yield f"{where}: {instance.cpu}m is above the largest share, {app.max_cpu}m"
@@ -124,8 +125,9 @@ class _Checker:
             yield f"{app.name}: {served}m served and {missing or 0}m unplaced, of {app.demand}m"
         if app.max_instances is not None and len(own) > app.max_instances and Hold.NONE in holds:
             yield f"{app.name}: {len(own)} instances, but at most {app.max_instances}"
-        if app.even and free_shares and max(free_shares) - min(free_shares) > 1:
-            yield f"{app.name}: uneven shares, from {min(free_shares)}m to {max(free_shares)}m"
+        evened = [share for share in free_shares if share >= app.min_cpu] if app.even else []
+        if evened and max(evened) - min(evened) > 1:
+            yield f"{app.name}: uneven shares, from {min(evened)}m to {max(evened)}m"
         if app.max_zone_skew is not None:
             yield from self.check_skew(app, app.max_zone_skew, own, excused=missing is not None)
         if missing is None:

@@ -9,13 +9,15 @@ from collections import deque
 from collections.abc import Iterable
 
 from semiflex.planner.layout import Layout
+from semiflex.planner.pool import Mask, equal_parts
 
 Hop = tuple[int, int, int]  # app, from node, to node
 
 
 class Flow:
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, within: Mask | None = None) -> None:
         self.layout = layout
+        self.within = within  # the nodes that may take load, if not all
         self.dead_ends: set[int] = set()  # nodes from which a search found no free CPU
 
     def forget(self) -> None:
@@ -70,13 +72,13 @@ class Flow:
                 for other in own:
                     if other in came_by or other in self.dead_ends or layout.free_cpu[other] < 0:
                         continue
-                    if layout.headroom(app, other, rule.cap):
+                    if layout.headroom(app, other, rule.cap) and (self.within is None or self.within[other]):
                         came_by[other] = (app, node, other)
                         if layout.free_cpu[other] > 0:
                             return _trace(came_by, other)
                         queue.append(other)
-        if keep < 0 or len(layout.shares[keep]) == 1 or layout.rules[keep].app.even:
-            self.dead_ends.update(node for node in came_by if layout.free_cpu[node] == 0)
+        if all(layout.free_cpu[node] == 0 for node in came_by):
+            self.dead_ends.update(came_by)
         return []
 
     def _push(self, hops: list[Hop], wanted: int) -> int:
@@ -106,11 +108,25 @@ def shrink(layout: Layout, app: int) -> None:
     if excess <= 0:
         return
     own, pool = layout.shares[app], layout.pool
+    if layout.rules[app].app.even:
+        _shrink_evenly(layout, app)
+        return
     if pool.balance:
         order = sorted(own, key=lambda node: layout.free_cpu[node] / int(pool.size[node]))
     else:
-        order = sorted(own, key=lambda node: (pool.cost[node] == 0, layout.fullness(node)))
+        order = sorted(
+            own, key=lambda node: (layout.free_cpu[node] >= 0, pool.cost[node] == 0, layout.fullness(node))
+        )
     for node in order:
         if loss := min(excess, layout.spare(app, node)):
             layout.put(app, node, own[node] - loss)
             excess -= loss
+
+
+def _shrink_evenly(layout: Layout, app: int) -> None:
+    own, rule = layout.shares[app], layout.rules[app]
+    nodes = sorted(layout.flexible(app), key=own.__getitem__, reverse=True)
+    if nodes:
+        parts = equal_parts(max(rule.demand - layout.fixed_load(app), len(nodes) * rule.floor), len(nodes))
+        for node, part in zip(nodes, parts, strict=True):
+            layout.put(app, node, min(part, own[node]))

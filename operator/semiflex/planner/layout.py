@@ -27,6 +27,7 @@ class Layout:
         self.hosted: list[dict[int, int]] = [{} for _ in pool.zone_of]  # by node, then app
         self.served = [0] * len(pool.rules)
         self.holds: dict[tuple[int, int], Hold] = {}
+        self.fixed: set[tuple[int, int]] = set()  # the held instances whose share stays too
         self.homes: set[tuple[int, int]] = set()  # the (app, node) pairs that run already
         self.cpu_room = pool.cpu.copy()
         self.free_cpu, self.all_free_cpu = shared_array(pool.cpu)
@@ -34,7 +35,7 @@ class Layout:
         self.free_pods, self.all_free_pods = shared_array(pool.pods)
         self.open: Mask = np.zeros(len(pool.cpu), dtype=bool)  # the nodes that instances may go to
         self.reach = 0  # no node from here on is open, so scans stop here
-        self.watcher: Callable[[int, int, int | None], None] | None = None
+        self.watcher: Callable[[int], None] | None = None
         self._journal: list[tuple[int, int, int | None]] = []
 
     def put(self, app: int, node: int, share: int | None) -> None:
@@ -73,7 +74,7 @@ class Layout:
         elif old is not None:
             del self.shares[app][node], self.hosted[node][app]
         if self.watcher:
-            self.watcher(app, node, share)
+            self.watcher(node)
         return old
 
     def open_only(self, nodes: Mask) -> None:
@@ -109,7 +110,32 @@ class Layout:
         return cpu + (int(pool.memory[node]) - self.free_memory[node]) / pool.memory_scale
 
     def is_fixed(self, app: int, node: int) -> bool:
-        return self.holds.get((app, node)) is Hold.SHARE
+        return (app, node) in self.fixed
+
+    def flexible(self, app: int) -> list[int]:
+        """The nodes on which the app's share may change."""
+        return [node for node in self.shares[app] if (app, node) not in self.fixed]
+
+    def fixed_load(self, app: int) -> int:
+        return sum(share for node, share in self.shares[app].items() if (app, node) in self.fixed)
+
+    def affordable(self, rule: Rule) -> int:
+        """How many more instances `max` allows and the demand can give their smallest share."""
+        app = rule.index
+        slots = rule.most - len(self.shares[app])
+        if rule.floor:
+            slots = min(slots, (rule.demand - self.fixed_load(app)) // rule.floor - len(self.flexible(app)))
+        return slots
+
+    def can_lose(self, rule: Rule, node: int) -> bool:
+        """Whether `min` and the zone rules hold without the instance on this node."""
+        own = self.shares[rule.index]
+        if len(own) <= rule.least:
+            return False
+        return not rule.zoned or not self.pool.zones_lacking(rule, (n for n in own if n != node))
+
+    def is_overfull(self, node: int) -> bool:
+        return self.free_cpu[node] < 0 or self.free_memory[node] < 0 or self.free_pods[node] < 0
 
     def spare(self, app: int, node: int) -> int:
         """How far the instance's share may shrink."""
@@ -139,9 +165,10 @@ class Layout:
         app = rule.index
         if self.served[app] < rule.demand or self.instances_lacking(rule):
             return False
-        return rule.least == 1 or all(
-            share <= rule.cap or self.is_fixed(app, node) for node, share in self.shares[app].items()
-        )
+        if rule.least == 1 and not rule.app.even:
+            return True
+        shares = [self.shares[app][node] for node in self.flexible(app)] or [0]
+        return max(shares) <= rule.cap and (not rule.app.even or max(shares) - min(shares) <= 1)
 
     def placement(self) -> Placement:
         return [(app, node, share) for app, own in enumerate(self.shares) for node, share in own.items()]

@@ -98,6 +98,10 @@ class Pool:
         self.zone_of = [zone_index.get(node.zone, NO_ZONE) for node in nodes]
         self.zone = _ints(self.zone_of)
         self.unit, self.cost = _costs(nodes)
+        kinds: dict[tuple[int, ...], int] = {}
+        columns = (self.cpu, self.memory, self.pods, self.cost)
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        self.kind = _ints(kinds.setdefault(row, len(kinds)) for row in rows)  # equal room and cost
         self.cpu_scale = float(self.cpu.max(initial=1))
         self.memory_scale = float(self.memory.max(initial=1))
         # Apps mostly share a few sets of allowed nodes; the caches are bounded for when they do not.

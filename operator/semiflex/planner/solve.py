@@ -2,14 +2,24 @@
 
 from collections.abc import Callable
 
-from semiflex.planner.check import violations
-from semiflex.planner.flow import Flow, shrink
-from semiflex.planner.layout import Layout
-from semiflex.planner.limits import checked_pool
-from semiflex.planner.model import Assessment, Cost, Plan, PlanningError, Problem, Shortfall, Unplaced
-from semiflex.planner.pool import Pool, ceil_div
+import numpy as np
 
-ALGORITHMS = ("search", "mem-worst-fit")
+from semiflex.planner.bounds import Bounds
+from semiflex.planner.budget import Budget
+from semiflex.planner.check import violations
+from semiflex.planner.explain import explain
+from semiflex.planner.layout import Layout, Placement
+from semiflex.planner.limits import checked_pool
+from semiflex.planner.mend import load_current, mend
+from semiflex.planner.model import Assessment, Change, Cost, CostUnit, Objective, Plan, PlanningError, Problem
+from semiflex.planner.paper import BASELINES, HEURISTICS, Contest, Heuristic
+from semiflex.planner.pool import Pool, Rule
+from semiflex.planner.search import Search, steps_for
+from semiflex.planner.uniform import objection, place_uniform
+
+ALGORITHMS = ("search", *HEURISTICS, "uniform")
+
+_UNITS = {CostUnit.NODES: 1, CostUnit.CAPACITY: 1000, CostUnit.PRICE: 10**6, CostUnit.PEAK_LOAD: 1000}
 
 
 def plan(
@@ -19,46 +29,158 @@ def plan(
     seed: int = 0,
     progress: Callable[[float], None] | None = None,
 ) -> Plan:
+    """Place the apps. `progress` is called with fractions that rise to 1.
+
+    Raises `PlanningError` for input that is malformed, too large, or not of the algorithm's kind.
+    """
     if algorithm not in ALGORITHMS:
-        raise PlanningError(f"no algorithm is named {algorithm!r}")
-    pool = checked_pool(problem)
-    layout = Layout(pool)
-    index = {rule.app.name: rule for rule in pool.rules}
-    for old in problem.current:
-        rule, node = index.get(old.app), pool.node_index.get(old.node)
-        if rule and node is not None and pool.usable[node] and pool.allows(rule, node):
-            share = min(old.cpu, rule.cap, rule.room(layout.free_cpu[node], layout.free_memory[node]))
-            if share >= rule.floor:
-                layout.put(rule.index, node, share)
-    for rule in pool.rules:
-        shrink(layout, rule.index)
-    unplaced = []
-    for rule in sorted(pool.rules, key=lambda rule: -rule.memory):
-        app = rule.index
-        Flow(layout).grow(app, rule.demand, rule.cap)
-        for node in range(len(pool.cpu)):
-            if layout.is_complete(rule) or len(layout.shares[app]) >= rule.most:
-                break
-            room = rule.room(layout.free_cpu[node], layout.free_memory[node])
-            share = min(room, rule.cap, max(rule.demand - layout.served[app], rule.floor))
-            fits = share >= max(rule.floor, min(rule.demand, 1)) and layout.free_pods[node] > 0
-            if fits and node not in layout.shares[app] and pool.usable[node] and pool.allows(rule, node):
-                layout.put(app, node, share)
-        shrink(layout, app)
-        if not layout.is_complete(rule):
-            missing = max(rule.demand - layout.served[app], 0)
-            unplaced.append(Unplaced(rule.app.name, missing, Shortfall.NO_ROOM, f"no room for {missing}m"))
-    instances = problem.current if not violations(problem, problem.current) else layout.instances()
-    return Plan(instances, tuple(unplaced), Cost(pool.unit, layout.cost(), 0), _bound(pool), False)
+        raise PlanningError(f"no algorithm is named {algorithm!r}; there are {', '.join(ALGORITHMS)}")
+    layout = Layout(checked_pool(problem))
+    running = load_current(layout)
+    settled = bool(running) and not violations(problem, problem.current)
+    improve = bool(running) and problem.change is Change.IMPROVE
+    new = [rule for rule in layout.rules if rule.index not in running]
+    budget = Budget(steps_for(len(layout.rules)), progress)
+    start = layout.mark()
+    if algorithm == "uniform":
+        place_uniform(layout)
+    if improve or not settled:
+        search = Search(layout, running, budget, seed)
+        if not settled:
+            mend(layout)
+            search.restore()
+            _place(search, algorithm, new, seed)
+        if improve:
+            budget.left = budget.total
+            search.consolidate(Bounds.of_layout(layout).cost())
+    if not running and algorithm == "search":
+        _prefer_first_nodes(layout)
+    whole = algorithm in HEURISTICS and not HEURISTICS[algorithm].splits
+    result = _certify(layout, whole, unchanged=settled and layout.mark() == start)
+    budget.report(1)
+    return result
 
 
 def assess(problem: Problem) -> Assessment:
-    return Assessment(_bound(checked_pool(problem)), None)
+    """How many nodes the apps need at the least, and how many without splitting.
+
+    It ignores `problem.current`, the objective, and the apps of which no node could hold an instance.
+    """
+    pool = checked_pool(Problem(problem.apps, problem.nodes, Objective.PACK))
+    bound = Bounds.of_demand(pool).nodes
+    contest = Contest(Layout(pool), pool.rules, seed=0)
+    best = None
+    for baseline in BASELINES:
+        if best is not None and best <= bound:
+            break
+        # Nodes that cost nothing count as switched on even if they stay empty.
+        window = range(best + contest.first) if best else None
+        if (placement := contest.run(baseline, window)) is not None:
+            used = len({node for _, node, _ in placement})
+            best = used if best is None else min(best, used)
+    return Assessment(bound, best)
 
 
-def _bound(pool: Pool) -> int:
-    rules = [rule for rule in pool.rules if rule.top >= 0]
-    return max(
-        ceil_div(sum(rule.demand for rule in rules), int(pool.cpu_scale)),
-        ceil_div(sum(rule.memory for rule in rules), int(pool.memory_scale)),
+def _place(search: Search, algorithm: str, new: list[Rule], seed: int) -> None:
+    layout = search.layout
+    if algorithm == "search":
+        search.serve(layout.rules)
+        if any(layout.shares[rule.index] for rule in new):
+            search.pack_new(Bounds.of_layout(layout).cost())
+        if not search.running:
+            _match_the_paper(search, seed)
+    elif algorithm == "uniform":
+        layout.close_idle()
+        search.serve(new)
+    else:
+        _run_heuristic(search, HEURISTICS[algorithm], new, seed)
+
+
+def _run_heuristic(search: Search, heuristic: Heuristic, new: list[Rule], seed: int) -> None:
+    """Running apps grow as under `search`, after the new apps that outrank them all."""
+    layout = search.layout
+    growing = [rule for rule in layout.rules if rule.index in search.running and not layout.is_complete(rule)]
+    for priority in [*sorted({rule.app.priority for rule in growing}, reverse=True), None]:
+        ahead = [rule for rule in new if priority is None or rule.app.priority > priority]
+        new = [rule for rule in new if priority is not None and rule.app.priority <= priority]
+        contest = Contest(layout, ahead, seed)
+        placement = contest.run(heuristic) if contest.rules else []
+        layout.put_all(contest.run_partly(heuristic) if placement is None else placement)
+        layout.close_idle()
+        if heuristic.splits and placement is None:
+            search.salvage(ahead)
+        search.serve([rule for rule in growing if rule.app.priority == priority])
+
+
+def _match_the_paper(search: Search, seed: int) -> None:
+    """Unless the plan is proven optimal, take that of any algorithm of the paper that does better."""
+    layout, pool = search.layout, search.pool
+    complete = all(rule.top < 0 or layout.is_complete(rule) for rule in layout.rules)
+    bounds = Bounds.of_demand(pool)
+    cost, bound = layout.cost() if complete else np.inf, bounds.cost()
+    if cost <= bound or not bounds.can_fit:
+        return
+    empty = Layout(pool)
+    contest = Contest(empty, layout.rules, seed)
+    best: Placement | None = None
+    for turn, heuristic in enumerate([*HEURISTICS.values(), None]):
+        search.budget.report(0.8 + 0.2 * turn / (len(HEURISTICS) + 1))
+        if heuristic:
+            empty.put_all(contest.run(heuristic, _window(contest, bounds, bound, cost)) or [])
+        elif not objection(pool):
+            place_uniform(empty)
+        if empty.mark() and empty.cost() < cost and all(map(empty.is_complete, contest.rules)):
+            best, cost = empty.placement(), empty.cost()
+        empty.undo(0)
+    if best is not None:
+        layout.undo(0)
+        layout.put_all(best)
+        search.pack_new(bound)
+
+
+def _window(contest: Contest, bounds: Bounds, bound: int, cost: float) -> range | None:
+    """The levels or counts of machines at which a heuristic could do better than this cost."""
+    pool = contest.pool
+    if cost == np.inf or any(rule.restricted or rule.zoned for rule in contest.rules):
+        return None
+    if pool.balance:
+        return range(bound, int(cost))
+    if (pool.kind[contest.order] == pool.kind[contest.order[0]]).all():
+        return range(bounds.nodes, int(cost) // int(pool.cost[contest.order[0]]))
+    return range(bounds.nodes, len(contest.order) + 1)
+
+
+def _prefer_first_nodes(layout: Layout) -> None:
+    """Among nodes that no app can tell apart, use those that come first."""
+    pool = layout.pool
+    sets = list({rule.app.allowed_nodes: None for rule in pool.rules if rule.app.allowed_nodes is not None})
+    if len(sets) > 64:
+        return
+    idle: dict[tuple[object, ...], list[int]] = {}
+    for node in range(int(np.flatnonzero(layout.in_use()).max(initial=-1)) + 1):
+        about = pool.problem.nodes[node]
+        key = (pool.kind[node], pool.size[node], about.zone, about.closed, *(about.name in s for s in sets))
+        twins = idle.setdefault(key, [])
+        if layout.hosted[node] and twins:
+            target = twins.pop(0)
+            for app, share in list(layout.hosted[node].items()):
+                layout.put(app, node, None)
+                layout.put(app, target, share)
+        if not layout.hosted[node]:
+            twins.append(node)
+
+
+def _certify(layout: Layout, whole: bool, unchanged: bool) -> Plan:
+    pool: Pool = layout.pool
+    short = [] if unchanged else [rule for rule in layout.rules if not layout.is_complete(rule)]
+    bounds = Bounds.of_layout(layout)
+    cost, bound = layout.cost(), bounds.cost()
+    unit = CostUnit.PEAK_LOAD if pool.balance else pool.unit
+    scale = _UNITS[unit]
+    return Plan(
+        instances=pool.problem.current if unchanged else layout.instances(),
+        unplaced=tuple(explain(layout, rule, whole) for rule in short),
+        cost=Cost(unit, cost, bound) if scale == 1 else Cost(unit, cost / scale, bound / scale),
+        lower_bound=bounds.nodes,
+        optimal=cost == bound and all(rule.top < 0 for rule in short),
     )

@@ -1,0 +1,271 @@
+"""Lower bounds: what no plan can do better than.
+
+Each bound drops some constraints and solves what is left, so none can exceed the optimum. They are
+in whole numbers, or rounded towards the safe side.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass, fields
+from itertools import accumulate
+
+import numpy as np
+
+from semiflex.planner.fleet import cheapest_cover
+from semiflex.planner.layout import Layout
+from semiflex.planner.pool import UNLIMITED, Ints, Mask, Pool, Rule, ceil_div
+
+_ROUNDING = 1e-9
+_GRIDS = 24
+
+
+@dataclass(frozen=True)
+class Needs:
+    """One entry for each app."""
+
+    load: Ints
+    least: Ints
+    most: Ints
+    top: Ints
+    floor: Ints
+    overhead: Ints
+    memory: Ints  # of each instance, at its smallest share
+    growth: Ints  # memory of the whole app for its load, where memory grows with the share
+    base: Ints  # of each instance, without that
+
+    @classmethod
+    def of(cls, rows: list[tuple[int, ...]]) -> "Needs":
+        return cls(*np.array(rows, dtype=np.int64).reshape(-1, len(fields(cls))).T)
+
+    def only(self, apps: Mask) -> "Needs":
+        return Needs(*(getattr(self, field.name)[apps] for field in fields(self)))
+
+    def counts(self, largest_cpu: int) -> Ints:
+        top = np.maximum(np.minimum(self.top, largest_cpu - self.overhead), 1)
+        return np.maximum(self.least, -(-self.load // top))
+
+    def totals(self, counts: Ints) -> tuple[int, int]:
+        return _dot(counts, self.overhead) + _sum(self.load), _dot(counts, self.base) + _sum(self.growth)
+
+
+@dataclass(frozen=True)
+class Rooms:
+    """One entry for each node that can be used."""
+
+    index: Ints
+    cpu: Ints
+    memory: Ints
+    pods: Ints
+
+
+class Bounds:
+    def __init__(self, pool: Pool, needs: Needs, rooms: Rooms) -> None:
+        self.pool, self.needs, self.rooms = pool, needs, rooms
+        self.nodes = _fewest_nodes(needs, rooms)
+
+    @classmethod
+    def of_demand(cls, pool: Pool) -> "Bounds":
+        """For all the load that each app could have served if it had the pool to itself."""
+        nodes = np.flatnonzero(pool.usable)
+        rows = []
+        for rule in pool.rules:
+            most = min(rule.most, len(nodes))
+            if rule.top >= 0 and rule.forced <= most:
+                rows.append(_row(rule, rule.demand, rule.least, rule.top))
+            elif rule.top >= 0:
+                top = min(pool.largest_room(rule), rule.max_cpu)
+                rows.append(_row(rule, min(rule.demand, most * top), min(rule.least, most), top))
+        return cls(pool, Needs.of(rows), Rooms(nodes, pool.cpu[nodes], pool.memory[nodes], pool.pods[nodes]))
+
+    @classmethod
+    def of_layout(cls, layout: Layout) -> "Bounds":
+        """For the load that the layout serves. Held instances may break constraints, so those go."""
+        pool = layout.pool
+        held = {app for app, _ in layout.holds}
+        rows = []
+        for rule, own, served in zip(pool.rules, layout.shares, layout.served, strict=True):
+            if rule.index in held or (own and not layout.is_complete(rule)):
+                least = min(rule.least, len(own))
+                rows.append((served, least, UNLIMITED, UNLIMITED, 0, rule.overhead, rule.memory,
+                             rule.memory_for(served) - rule.memory, rule.memory))  # fmt: skip
+            elif own:
+                rows.append(_row(rule, served, rule.least, rule.top))
+        nodes = np.flatnonzero(pool.usable | layout.in_use())
+        cpu = np.maximum(pool.cpu, layout.used_cpu())
+        memory = pool.memory - np.minimum(layout.all_free_memory, 0)
+        pods = pool.pods - np.minimum(layout.all_free_pods, 0)
+        return cls(pool, Needs.of(rows), Rooms(nodes, cpu[nodes], memory[nodes], pods[nodes]))
+
+    @property
+    def can_fit(self) -> bool:
+        return self.nodes <= len(self.rooms.index)
+
+    def cost(self) -> int:
+        if not len(self.needs.load):
+            return 0
+        return self._lowest_level() if self.pool.balance else self._lowest_price()
+
+    def _lowest_price(self) -> int:
+        rooms, costs = self.rooms, self.pool.cost[self.rooms.index]
+        totals = self.needs.totals(self.needs.counts(int(rooms.cpu.max())))
+        step = max(int(np.gcd.reduce(costs)), 1)
+        by_count = _sum(np.sort(costs)[: self.nodes])
+        return max(by_count, ceil_div(_cover(rooms, costs, totals), step) * step)
+
+    def _lowest_level(self) -> int:
+        pool, rooms = self.pool, self.rooms
+        if (rooms.cpu > pool.cpu[rooms.index]).any():
+            return pool.largest_size  # held instances overfill a node
+        low, high = 0, pool.largest_size
+        while low < high:
+            level = (low + high) // 2
+            limited = Rooms(rooms.index, pool.cpu_at(level)[rooms.index], rooms.memory, rooms.pods)
+            if _could_fit(self.needs, limited):
+                high = level
+            else:
+                low = level + 1
+        return low
+
+
+def _row(rule: Rule, load: int, least: int, top: int) -> tuple[int, ...]:
+    growth = min(rule.memory_for(load) - rule.memory, 1 << 62)
+    most = min(rule.most, load // rule.floor) if rule.floor else rule.most
+    most = min(max(most, least), UNLIMITED)
+    return (
+        load,
+        least,
+        most,
+        top,
+        rule.floor,
+        rule.overhead,
+        rule.memory_for(rule.floor),
+        growth,
+        rule.memory,
+    )
+
+
+def _sum(values: Ints) -> int:
+    """In Python's integers, which do not overflow."""
+    return sum(values.tolist()) if values.max(initial=0) > 1 << 44 else int(values.sum())
+
+
+def _dot(counts: Ints, sizes: Ints) -> int:
+    if int(counts.max(initial=0)) * int(sizes.max(initial=0)) < 1 << 62:
+        return _sum(counts * sizes)
+    return sum(count * size for count, size in zip(counts.tolist(), sizes.tolist(), strict=True))
+
+
+def _could_fit(needs: Needs, rooms: Rooms) -> bool:
+    largest = int(rooms.cpu.max())
+    if (needs.overhead + np.maximum(needs.floor, needs.load > 0) > largest).any():
+        return False
+    if (needs.counts(largest) > np.minimum(needs.most, len(rooms.cpu))).any():
+        return False
+    return _fewest_nodes(needs, rooms) <= len(rooms.cpu)
+
+
+def _fewest_nodes(needs: Needs, rooms: Rooms) -> int:
+    if not len(needs.load):
+        return 0
+    cpu, memory = int(rooms.cpu.max()), int(rooms.memory.max())
+    counts = needs.counts(cpu)
+    bound = _by_volume(needs, counts, rooms)
+    if (rooms.cpu != cpu).any() and (rooms.memory != memory).any():
+        bound = max(bound, _cover(rooms, np.ones_like(rooms.cpu), needs.totals(counts)))
+    # An instance takes at least what the app's other instances cannot, however many there are.
+    others = np.minimum(needs.most - 1, counts) * np.minimum(needs.top, cpu - needs.overhead)
+    smallest = np.maximum(needs.floor, needs.load - others) + needs.overhead
+    return max(
+        bound,
+        _bin_packing(needs.memory, counts, memory),
+        _bin_packing(smallest, counts, cpu),
+        _with_loners_aside(needs, counts, rooms),
+        _by_groups(needs, counts, rooms),
+    )
+
+
+def _by_volume(needs: Needs, counts: Ints, rooms: Rooms) -> int:
+    """The paper's bound, with the instances that load and `min` force."""
+    cpu, memory = needs.totals(counts)
+    return max(
+        _largest_first(rooms.cpu, cpu),
+        _largest_first(rooms.memory, memory),
+        _largest_first(rooms.pods, _sum(counts)),
+        int(counts.max(initial=0)),
+    )
+
+
+def _largest_first(rooms: Ints, total: int) -> int:
+    """How many rooms hold the total; where all do not, as if there were more of the largest."""
+    largest = max(int(rooms.max()), 1)
+    if rooms.min() == largest:
+        return ceil_div(total, largest)
+    sums = [0, *accumulate(np.sort(rooms)[::-1].tolist())]
+    return bisect_left(sums, total) if total <= sums[-1] else len(rooms) + ceil_div(total - sums[-1], largest)
+
+
+def _cover(rooms: Rooms, costs: Ints, totals: tuple[int, int]) -> int:
+    cover = cheapest_cover(rooms.cpu, rooms.memory, costs, np.ones_like(costs), totals)
+    return math.ceil(cover.cost * (1 - _ROUNDING))
+
+
+def _with_loners_aside(needs: Needs, counts: Ints, rooms: Rooms) -> int:
+    """An instance that leaves too little memory for any other has a node to itself."""
+    loners = needs.memory + needs.memory.min() > rooms.memory.max()
+    if not loners.any():
+        return 0
+    return _sum(counts[loners]) + _by_volume(needs.only(~loners), counts[~loners], rooms)
+
+
+def _by_groups(needs: Needs, counts: Ints, rooms: Rooms) -> int:
+    """Splitting costs memory, so on few nodes most apps stay whole, and their CPU is bin packed.
+
+    With k instances to spare, at most k apps are split. Leaving out the k largest gives a bound on
+    the rest, and a count of nodes that is below its own bound is ruled out.
+    """
+    cpu, memory = int(rooms.cpu.max()), int(rooms.memory.max())
+    nodes = _by_volume(needs, counts, rooms)
+    whole = counts == 1
+    sizes = np.sort((needs.load + needs.overhead)[whole])
+    smallest = int(needs.memory.min())
+    slots = min(memory // smallest if smallest else UNLIMITED, int(rooms.pods.max()))
+    for _ in range(8):
+        spare = nodes * slots - _sum(counts)
+        if smallest:
+            spare = min(spare, (nodes * memory - _dot(counts, needs.memory)) // smallest)
+        kept = sizes[: max(len(sizes) - max(spare, 0), 0)]
+        if spare >= 0 and _bin_packing(kept, np.ones_like(kept), cpu) <= nodes:
+            break
+        nodes += 1
+    return nodes
+
+
+def _bin_packing(sizes: Ints, counts: Ints, room: int) -> int:
+    """Bins for items of one dimension, by three families of dual feasible functions."""
+    if room <= 0 or not sizes.any():
+        return 0
+    distinct, which = np.unique(np.minimum(sizes, room), return_inverse=True)
+    many = np.bincount(which, weights=counts).astype(np.int64)
+    bound = _martello_toth(distinct.tolist(), many.tolist(), room)
+    for k in range(1, _GRIDS):  # Fekete and Schepers
+        whole, rest = np.divmod(distinct * (k + 1), room)
+        bound = max(bound, ceil_div(int((many * whole * (k + (rest > 0))).sum()), k * (k + 1)))
+    for grid in distinct[np.argsort(-many, kind="stable")[:_GRIDS]].tolist():  # Carlier, Clautiaux, Moukrim
+        if 0 < 2 * grid <= room < grid << 20:
+            cells = room // grid
+            worth = np.where(2 * distinct > room, cells - (room - distinct) // grid, distinct // grid) * 2
+            worth[2 * distinct == room] = cells
+            bound = max(bound, ceil_div(int((many * worth).sum()), 2 * cells))
+    return bound
+
+
+def _martello_toth(sizes: list[int], counts: list[int], room: int) -> int:
+    """Items below a threshold count for nothing, and those that only they fit beside for a whole bin."""
+    volume = [0, *accumulate(size * count for size, count in zip(sizes, counts, strict=True))]
+    number = [0, *accumulate(counts)]
+    best = volume[-1]
+    if 2 * sizes[-1] > room:
+        for start, threshold in enumerate(sizes[: bisect_right(sizes, room // 2)]):
+            end = bisect_right(sizes, room - threshold)
+            best = max(best, volume[end] - volume[start] + (number[-1] - number[end]) * room)
+    return ceil_div(best, room)

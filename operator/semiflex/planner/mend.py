@@ -1,0 +1,127 @@
+"""Takes over what runs now, and cuts from it only what a constraint rules out."""
+
+from itertools import groupby
+
+from semiflex.planner.flow import Flow, shrink
+from semiflex.planner.layout import Layout
+from semiflex.planner.model import Hold
+from semiflex.planner.pool import Rule, ceil_div
+
+
+def load_current(layout: Layout) -> dict[int, int]:
+    """Put in the instances that may stay. Returns the load that each running app is served now."""
+    pool = layout.pool
+    rules = {rule.app.name: rule for rule in pool.rules}
+    usable = pool.usable.tolist()
+    running: dict[int, int] = {}
+    for old in pool.problem.current:
+        rule, node = rules.get(old.app), pool.node_index.get(old.node)
+        if rule is None or node is None:
+            continue
+        key = (rule.index, node)
+        if old.hold is Hold.NONE and key in layout.homes:
+            continue
+        layout.homes.add(key)
+        running[rule.index] = min(running.get(rule.index, 0) + old.cpu, rule.demand)
+        if old.hold is not Hold.NONE:
+            layout.holds[key] = old.hold
+            if old.hold is Hold.SHARE:
+                layout.fixed.add(key)
+        elif not (usable[node] and rule.top >= 0 and (not rule.restricted or pool.allows(rule, node))):
+            continue
+        layout.put(*key, old.cpu if old.hold is Hold.SHARE else min(old.cpu, rule.max_cpu))
+    return running
+
+
+def mend(layout: Layout) -> None:
+    """Afterwards no limit is exceeded, but for held instances. Load may be unserved."""
+    for rule in layout.rules:
+        own = layout.shares[rule.index]
+        if len(own) > 1:
+            _drop_surplus(layout, rule)
+        if layout.served[rule.index] > rule.demand:
+            shrink(layout, rule.index)
+    flow = Flow(layout)
+    for node, hosted in enumerate(layout.hosted):
+        if hosted and layout.is_overfull(node):
+            _relieve(layout, flow, node)
+    for app, node, share in layout.placement():
+        if share < layout.rules[app].floor and not layout.is_fixed(app, node):
+            _raise_to_floor(layout, flow, layout.rules[app], node)
+
+
+def _drop_surplus(layout: Layout, rule: Rule) -> None:
+    """Remove the instances past `max`, and those for which the load has no smallest share left."""
+    app, own = rule.index, layout.shares[rule.index]
+    surplus = min(-layout.affordable(rule), len(own) - min(rule.least, rule.most))
+    if surplus <= 0:
+        return
+    loose = [node for node in own if (app, node) not in layout.holds]
+    loose.sort(key=lambda node: (own[node], layout.fullness(node)))
+    for _ in range(min(surplus, len(loose))):
+        node = loose[0]
+        if rule.zoned:
+            node = min(loose, key=lambda gone: layout.pool.zones_lacking(rule, (n for n in own if n != gone)))
+        loose.remove(node)
+        layout.put(app, node, None)
+
+
+def _relieve(layout: Layout, flow: Flow, node: int) -> None:
+    """The lowest priority gives way first: by its share if that will do, else by its instance."""
+    if layout.free_memory[node] >= 0 and layout.free_pods[node] >= 0 and flow.free_up(node, 0):
+        return
+
+    def priority(app: int) -> int:
+        return layout.rules[app].app.priority
+
+    for _, group in groupby(sorted(layout.hosted[node], key=priority), key=priority):
+        apps = list(group)
+        while layout.is_overfull(node) and not _shrink_to_fit(layout, node, apps):
+            loose = [app for app in apps if (app, node) not in layout.holds]
+            if not loose:
+                break
+            victim = min(loose, key=lambda app: _harm_of_removal(layout, app, node))
+            apps.remove(victim)
+            layout.put(victim, node, None)
+    if layout.is_overfull(node):
+        _cut_shares(layout, node, list(layout.hosted[node]))
+    flow.forget()
+
+
+def _shrink_to_fit(layout: Layout, node: int, apps: list[int]) -> bool:
+    mark = layout.mark()
+    _cut_shares(layout, node, apps)
+    if not layout.is_overfull(node):
+        return True
+    if any((app, node) not in layout.holds for app in apps):
+        layout.undo(mark)
+    return False
+
+
+def _cut_shares(layout: Layout, node: int, apps: list[int]) -> None:
+    for app in sorted(apps, key=lambda app: (layout.rules[app].app.even, -layout.spare(app, node))):
+        per_cpu, excess = layout.rules[app].per_cpu, -layout.free_cpu[node]
+        if per_cpu:
+            excess = max(excess, ceil_div(-layout.free_memory[node] * 1000, per_cpu))
+        if (cut := min(excess, layout.spare(app, node))) > 0:
+            layout.put(app, node, layout.shares[app][node] - cut)
+
+
+def _harm_of_removal(layout: Layout, app: int, node: int) -> tuple[int, bool, int]:
+    """Best is an instance whose removal is enough, whose app has others, and that carries little."""
+    share = layout.shares[app][node]
+    still_over = max(-layout.free_memory[node] - layout.rules[app].memory_for(share), 0)
+    return still_over, len(layout.shares[app]) == 1, share
+
+
+def _raise_to_floor(layout: Layout, flow: Flow, rule: Rule, node: int) -> None:
+    app = rule.index
+    gain = rule.floor - layout.shares[app][node]
+    flow.forget()
+    if layout.headroom(app, node, rule.max_cpu) >= gain and flow.free_up(node, gain, app):
+        layout.put(app, node, rule.floor)
+        shrink(layout, app)
+    elif (app, node) in layout.holds:
+        layout.fixed.add((app, node))
+    else:
+        layout.put(app, node, None)

@@ -1,0 +1,270 @@
+"""The list heuristics of Przybylski, Żuk and Rzadca: 21 that keep apps whole and 6 that split them.
+
+On the paper's model they follow the paper. Beyond it, a whole app is the fewest equal instances
+that its own limits allow, and machines are taken in the order given, those that cost nothing first.
+"""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semiflex.planner.layout import Layout, Placement, shared_array
+from semiflex.planner.pool import Ints, Mask, Rule, ceil_div, equal_parts
+
+_FITS = ("worst", "first", "next")
+_KEYS: dict[str, Callable[[Rule], float]] = {
+    "mem": lambda rule: rule.memory,
+    "cpu": lambda rule: rule.demand,
+    "ratio": lambda rule: min(rule.demand, 1 << 62) / max(rule.memory, 0.5),
+}
+_ORDERS = (*(f"{key}-{way}" for key in _KEYS for way in ("decreasing", "increasing")), "random")
+
+
+@dataclass(frozen=True)
+class Heuristic:
+    fit: str
+    order: str
+    splits: bool
+
+
+HEURISTICS = {
+    **{f"mem-{fit}-fit": Heuristic(fit, "mem-decreasing", splits=True) for fit in _FITS},
+    **{f"cpu-{fit}-fit": Heuristic(fit, "cpu-increasing", splits=True) for fit in _FITS},
+    **{
+        f"single-{fit}-fit-{order}": Heuristic(fit, order, splits=False) for order in _ORDERS for fit in _FITS
+    },
+}
+BASELINES = tuple(heuristic for heuristic in HEURISTICS.values() if not heuristic.splits)
+
+
+class Machines:
+    """The free room of a layout's nodes, in the order of use. The first `reach` are switched on."""
+
+    def __init__(self, layout: Layout, order: Ints, cpu: Ints, reach: int, fit: str) -> None:
+        self.pool, self.order, self.fit = layout.pool, order, fit
+        self.nodes: list[int] = order.tolist()
+        self.pods: list[int] = layout.all_free_pods[order].tolist()
+        self.cpu, self.all_cpu = shared_array(np.where(layout.all_free_pods > 0, cpu, -1)[order])
+        self.memory, self.all_memory = shared_array(layout.all_free_memory[order])
+        self.on = np.arange(len(order)) < reach
+        self.count = reach  # of those switched on; they are the first `reach` unless some were skipped
+        self.last = 0
+        self.placement: Placement = []
+        self._look_at(reach)
+
+    def _look_at(self, reach: int) -> None:
+        self.reach = reach
+        self.cpus, self.memories = self.all_cpu[:reach], self.all_memory[:reach]
+
+    def find(self, cpu: int, memory: int, allowed: Mask | None) -> int:
+        """The machine that the fit rule picks among those switched on, or -1."""
+        if not self.reach:
+            return -1
+        if allowed is None and self.count == self.reach:
+            guess = int(self.memories.argmax()) if self.fit == "worst" else self.last
+            if self.fit != "first" and self.cpu[guess] >= cpu and self.memory[guess] >= memory:
+                return guess
+            if self.fit == "worst" and self.memory[guess] < memory:
+                return -1
+        fits = self.cpus >= cpu
+        fits &= self.memories >= memory
+        if self.count < self.reach:
+            fits &= self.on[: self.reach]
+        if allowed is not None:
+            fits &= allowed[: self.reach]
+        found = int(fits.argmax())
+        if not fits[found]:
+            return -1
+        if self.fit == "worst":
+            found = (
+                int((self.memories * fits).argmax())
+                if memory
+                else int(np.where(fits, self.memories, -1).argmax())
+            )
+        elif self.fit == "next" and fits[onward := self.last + int(fits[self.last :].argmax())]:
+            found = onward
+        return found
+
+    def switch_on(self, cpu: int, memory: int, allowed: Mask | None) -> int:
+        found = self.count
+        next_will_do = allowed is None and found == self.reach < len(self.nodes)
+        if not (next_will_do and self.cpu[found] >= cpu and self.memory[found] >= memory):
+            fits = ~self.on & (self.all_cpu >= cpu) & (self.all_memory >= memory)
+            if allowed is not None:
+                fits &= allowed
+            if not fits.any():
+                return -1
+            found = int(fits.argmax())
+        self.on[found] = True
+        self.count += 1
+        self._look_at(max(self.reach, found + 1))
+        return found
+
+    def take(self, rule: Rule, machine: int, share: int) -> None:
+        self.cpu[machine] -= share + rule.overhead
+        self.memory[machine] -= rule.memory_for(share)
+        self.pods[machine] -= 1
+        if not self.pods[machine]:
+            self.cpu[machine] = -1
+        self.last = machine
+        self.placement.append((rule.index, self.nodes[machine], share))
+
+    def pick(self, rule: Rule, share: int, taken: list[int], may_switch_on: bool) -> int:
+        allowed = None
+        if taken or rule.restricted or rule.zoned:
+            allowed = self.pool.allowed(rule)
+            if rule.zoned:
+                allowed = allowed & self.pool.next_zones(rule, (self.nodes[each] for each in taken))
+            allowed = allowed[self.order]
+            allowed[taken] = False
+        cpu, memory = share + rule.overhead, rule.memory_for(share)
+        found = self.find(cpu, memory, allowed)
+        return self.switch_on(cpu, memory, allowed) if found < 0 and may_switch_on else found
+
+    def place_equal(self, rule: Rule, count: int, may_switch_on: bool) -> bool:
+        if (
+            count > min(rule.most, len(self.nodes))
+            or not count * rule.floor <= rule.demand <= count * rule.top
+        ):
+            return False
+        if count == 1:
+            if (machine := self.pick(rule, rule.demand, [], may_switch_on)) >= 0:
+                self.take(rule, machine, rule.demand)
+            return machine >= 0
+        taken: list[int] = []
+        parts = equal_parts(rule.demand, count)
+        for share in parts:
+            taken.append(self.pick(rule, share, taken, may_switch_on))
+            if taken[-1] < 0:
+                return False
+        for machine, share in zip(taken, parts, strict=True):
+            self.take(rule, machine, share)
+        return True
+
+    def place_split(self, rule: Rule) -> bool:
+        """Instances as large as the machines allow, one after another."""
+        # The first machines may all be barred to such an app, however many there are.
+        may_switch_on = rule.restricted or rule.zoned
+        if rule.app.even:
+            counts = range(rule.forced, min(rule.forced + 8, rule.most) + 1)
+            return any(self.place_equal(rule, count, may_switch_on) for count in counts)
+        taken: list[int] = []
+        shares: list[int] = []
+        left = rule.demand
+        while left or len(taken) < rule.least:
+            after = max(rule.least - len(taken) - 1, 0)
+            least = max(rule.floor, min(left, 1), left - (rule.most - len(taken) - 1) * rule.top)
+            machine = self.pick(rule, least, taken, may_switch_on) if least <= rule.top else -1
+            if machine < 0 or len(taken) == rule.most:
+                return False
+            share = min(
+                rule.room(self.cpu[machine], self.memory[machine]), rule.cap, left - after * rule.floor
+            )
+            if 0 < left - share < rule.floor:
+                share = left - rule.floor
+            if share < rule.floor:
+                return False
+            taken.append(machine)
+            shares.append(share)
+            left -= share
+        for machine, share in zip(taken, shares, strict=True):
+            self.take(rule, machine, share)
+        return True
+
+
+class Contest:
+    """Runs heuristics that add the same apps to the same layout, which they leave unchanged."""
+
+    def __init__(self, layout: Layout, rules: list[Rule], seed: int) -> None:
+        self.layout, self.pool, self.seed = layout, layout.pool, seed
+        self.rules = [rule for rule in rules if rule.top >= 0]
+        self.free = self.pool.usable & (layout.in_use() | (self.pool.cost == 0) | self.pool.balance)
+        self.order = np.concatenate(
+            (np.flatnonzero(self.free), np.flatnonzero(self.pool.usable & ~self.free))
+        )
+        self.first = int(self.free.sum())
+        self._orders: dict[str, list[Rule]] = {}
+
+    def run(self, heuristic: Heuristic, window: range | None = None) -> Placement | None:
+        """The heuristic's placement of every app, if it finds one.
+
+        `window` is the machine counts, or levels, in which the caller has an interest: below it
+        nothing is possible, and above it the caller has as good a plan. It only saves time.
+        """
+        if not heuristic.splits and any(_whole_count(rule) * rule.top < rule.demand for rule in self.rules):
+            return None
+        if self.pool.balance:
+            return self._bisect(heuristic, 0, self.pool.largest_size, window)
+        if not heuristic.splits:
+            return self._attempt(heuristic, window.stop - 1 if window else len(self.order))
+        low, high = self._machine_range()
+        found = self._bisect(heuristic, low, high, window)
+        if found is None and high < len(self.order):
+            found = self._bisect(heuristic, high + 1, len(self.order), window)
+        return found
+
+    def run_partly(self, heuristic: Heuristic) -> Placement:
+        """The apps that fit on all the machines, the higher priorities first."""
+        machines = self._machines(heuristic, self.pool.largest_size if self.pool.balance else len(self.order))
+        rules = self._ordered(heuristic.order)
+        for priority in sorted({rule.app.priority for rule in rules}, reverse=True):
+            peers = [rule for rule in rules if rule.app.priority == priority]
+            left = [rule for rule in peers if not machines.place_equal(rule, _whole_count(rule), True)]
+            for rule in sorted(left, key=lambda rule: -rule.memory) if heuristic.splits else ():
+                machines.place_split(rule)
+        return machines.placement
+
+    def _machine_range(self) -> tuple[int, int]:
+        cpu = sum(rule.demand for rule in self.rules) / self.pool.cpu_scale
+        memory = sum(rule.memory for rule in self.rules) / self.pool.memory_scale
+        low = max(self.first, int(np.ceil(min(max(cpu, memory), len(self.order)) - 1e-9)))
+        return low, max(low, min(self.first + sum(rule.forced for rule in self.rules), len(self.order)))
+
+    def _bisect(self, heuristic: Heuristic, low: int, high: int, window: range | None) -> Placement | None:
+        """The paper's binary search. Success is not monotone, so only what was built is returned."""
+        best, limit = None, high
+        while low < high:
+            middle = (low + high) // 2
+            if window is not None and middle not in window:
+                low, high = (middle + 1, high) if middle < window.start else (low, middle)
+            elif (found := self._attempt(heuristic, middle)) is not None:
+                best, high = found, middle
+            else:
+                low = middle + 1
+        if high == limit and (window is None or limit in window):
+            return self._attempt(heuristic, limit)
+        return best
+
+    def _machines(self, heuristic: Heuristic, size: int) -> Machines:
+        layout = self.layout
+        if self.pool.balance:
+            cpu = np.maximum(self.pool.cpu_at(size) - layout.used_cpu(), np.minimum(layout.all_free_cpu, 0))
+            return Machines(layout, self.order, cpu, len(self.order), heuristic.fit)
+        reach = size if heuristic.splits else self.first
+        return Machines(layout, self.order, layout.all_free_cpu, reach, heuristic.fit)
+
+    def _attempt(self, heuristic: Heuristic, size: int) -> Placement | None:
+        machines = self._machines(heuristic, size)
+        left = []
+        for rule in self._ordered(heuristic.order):
+            if not machines.place_equal(rule, _whole_count(rule), not heuristic.splits):
+                left.append(rule)
+            if not heuristic.splits and (left or (machines.count > size and not self.pool.balance)):
+                return None
+        left.sort(key=lambda rule: -rule.memory)
+        return machines.placement if all(map(machines.place_split, left)) else None
+
+    def _ordered(self, order: str) -> list[Rule]:
+        if order not in self._orders:
+            key, _, way = order.partition("-")
+            if key == "random":
+                self._orders[order] = random.Random(self.seed).sample(self.rules, len(self.rules))
+            else:
+                self._orders[order] = sorted(self.rules, key=_KEYS[key], reverse=way == "decreasing")
+        return self._orders[order]
+
+
+def _whole_count(rule: Rule) -> int:
+    return rule.least if rule.demand <= rule.max_cpu else max(rule.least, ceil_div(rule.demand, rule.max_cpu))

@@ -1,0 +1,210 @@
+"""Gives one app the instances that it lacks, within every constraint, and moves nothing."""
+
+import numpy as np
+
+from semiflex.planner.fleet import choose_nodes
+from semiflex.planner.flow import Flow, shrink
+from semiflex.planner.layout import Layout
+from semiflex.planner.pool import Ints, Mask, Rule, ceil_div, equal_parts
+
+_NODES_TO_FREE_UP = 6
+
+
+def eligible(layout: Layout, rule: Rule, reach: int, insist: bool = True) -> Mask:
+    """Which of the first nodes could take one more instance of the app, had they CPU and memory."""
+    pool, own = layout.pool, layout.shares[rule.index]
+    mask = layout.all_free_pods[:reach] > 0
+    if rule.restricted:
+        mask &= pool.allowed(rule)[:reach]
+    if rule.zoned:
+        mask &= pool.next_zones(rule, own, insist)[:reach]
+    if own:
+        nodes = np.fromiter(own, dtype=np.int64)
+        mask[nodes[nodes < reach]] = False
+    return mask
+
+
+class Placer:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.pool = pool = layout.pool
+        self.flow = Flow(layout)
+        self.split = True  # rather split an app over open nodes than open another
+        rules = [rule for rule in pool.rules if rule.top >= 0]
+        cpu = sum(min(rule.demand, rule.top * len(pool.cpu)) for rule in rules)
+        memory = sum(rule.memory * min(rule.forced, len(pool.cpu)) for rule in rules)
+        self.best_buys, _ = choose_nodes(pool, pool.usable, (cpu, memory))
+        scarcity = min((memory / pool.memory_scale) / max(cpu / pool.cpu_scale, 1e-9), 1)
+        # A part of an app is worth its memory if it brings this much CPU with each byte.
+        self._cpu_per_byte = scarcity * scarcity * pool.cpu_scale / pool.memory_scale
+
+    def open_for(self, rules: list[Rule]) -> None:
+        """Open the nodes that these apps will need at the least, so that they can spread over them."""
+        layout = self.layout
+        counts = [min(rule.forced, len(layout.hosted)) for rule in rules]
+        loads = [min(rule.demand, rule.top * count) for rule, count in zip(rules, counts, strict=True)]
+        cpu = sum(loads) + sum(rule.overhead * count for rule, count in zip(rules, counts, strict=True))
+        memory = sum(
+            rule.memory * (count - 1) + rule.memory_for(load)
+            for rule, count, load in zip(rules, counts, loads, strict=True)
+        )
+        cpu -= sum(np.maximum(layout.all_free_cpu[layout.open], 0).tolist())
+        memory -= sum(np.maximum(layout.all_free_memory[layout.open], 0).tolist())
+        wanted = np.zeros_like(layout.open)
+        for rule in {(rule.app.allowed_nodes, rule.zoned): rule for rule in rules}.values():
+            wanted |= self.pool.allowed(rule)
+        nodes, count = choose_nodes(self.pool, self.pool.usable & ~layout.open & wanted, (cpu, memory))
+        for node in nodes[:count].tolist():
+            layout.open_node(node)
+
+    def complete(self, rule: Rule, goal: int | None = None) -> bool:
+        """Serve the goal, by default the demand, with all the redundancy asked for; or change nothing."""
+        layout = self.layout
+        goal = rule.demand if goal is None else goal
+        mark = layout.mark()
+        self._fill(rule, goal, strict=True)
+        if layout.served[rule.index] >= goal and not layout.instances_lacking(rule):
+            return True
+        layout.undo(mark)
+        self.flow.forget()
+        return False
+
+    def salvage(self, rule: Rule, goal: int | None = None) -> None:
+        """Serve as much as can be. Load comes before redundancy, so the survivability rule is off."""
+        self._fill(rule, rule.demand if goal is None else goal, strict=False)
+
+    def _fill(self, rule: Rule, goal: int, strict: bool) -> None:
+        layout, app = self.layout, rule.index
+        cap = rule.cap if strict else rule.max_cpu
+        if rule.app.even:
+            self._fill_evenly(rule, goal, cap, strict)
+            return
+        own = layout.shares[app]
+        if own:
+            for node in layout.flexible(app):
+                if own[node] > cap:
+                    layout.put(app, node, cap)
+                    self.flow.forget()
+            self.flow.grow(app, goal, cap)
+        top = rule.top if strict else min(self.pool.largest_room(rule), cap)
+        slots = layout.affordable(rule)
+        while rule.top >= 0:
+            missing, lacking = max(goal - layout.served[app], 0), layout.instances_lacking(rule)
+            if not (missing or lacking) or (slots <= 0 and not self._may_exceed_demand(rule, lacking)):
+                break
+            pieces = max(lacking, ceil_div(missing, max(top, 1)), 1)
+            oversize = pieces > max(lacking, 1) and top < cap
+            want = max(top if oversize else min(ceil_div(missing, pieces), top), rule.floor)
+            least = max(rule.floor, min(missing, 1), min(missing - (slots - 1) * top, want))
+            node, room = self._choose(rule, want, least, strict, split=self.split or oversize)
+            if node < 0:
+                break
+            layout.put(app, node, min(room, want))
+            slots -= 1
+        if len(own) > 1:
+            self.flow.forget()
+            self.flow.grow(app, goal, cap)
+            shrink(layout, app)
+
+    def _may_exceed_demand(self, rule: Rule, lacking: int) -> bool:
+        """A held share can leave too little load for the instances that `min` calls for."""
+        count = len(self.layout.shares[rule.index])
+        return lacking > 0 and count < min(rule.least, rule.most)
+
+    def _fill_evenly(self, rule: Rule, goal: int, cap: int, strict: bool) -> None:
+        """Add instances until the tightest node can hold an equal share."""
+        layout, app = self.layout, rule.index
+        load = max(goal - layout.fixed_load(app), 0)
+        nodes = layout.flexible(app)
+        rooms = {node: min(self._own_room(rule, node, ceil_div(load, len(nodes))), cap) for node in nodes}
+        top = min(self.pool.largest_room(rule), cap)
+        tightest = min(rooms.values(), default=top)
+        best = (min(_even_capacity(rooms), load), len(rooms), layout.mark())
+        slots = layout.affordable(rule)
+        while rule.top >= 0:
+            lacking = layout.instances_lacking(rule)
+            if not (lacking or best[0] < load) or (slots <= 0 and not self._may_exceed_demand(rule, lacking)):
+                break
+            count = max(len(rooms) + max(lacking, 1), ceil_div(load, max(tightest, 1)))
+            want = max(min(ceil_div(load, count), top), rule.floor)
+            least = max(rule.floor, min(load, 1), min(load // (len(rooms) + max(slots, 1)), want))
+            node, room = self._choose(rule, want, least, strict, split=False)
+            if node < 0:
+                break
+            layout.put(app, node, rule.floor)
+            slots -= 1
+            rooms[node] = min(room, cap)
+            tightest = min(tightest, rooms[node])
+            carried = load if tightest * len(rooms) >= load else _even_capacity(rooms)
+            if carried > best[0] or (carried == best[0] and lacking):
+                best = (min(carried, load), len(rooms), layout.mark())
+        layout.undo(best[2])
+        nodes = sorted(list(rooms)[: best[1]], key=rooms.__getitem__, reverse=True)
+        if nodes:
+            parts = equal_parts(max(best[0], len(nodes) * rule.floor), len(nodes))
+            layout.put_all([(app, node, part) for node, part in zip(nodes, parts, strict=True)])
+        self.flow.forget()
+
+    def _own_room(self, rule: Rule, node: int, wanted: int) -> int:
+        layout, app = self.layout, rule.index
+        share = layout.shares[app][node]
+        self.flow.free_up(node, min(wanted - share, layout.headroom(app, node, rule.max_cpu)), app)
+        return share + min(max(layout.free_cpu[node], 0), layout.headroom(app, node, rule.max_cpu))
+
+    def _choose(self, rule: Rule, want: int, least: int, strict: bool, split: bool) -> tuple[int, int]:
+        """A node for one more instance and its room: for `want` if possible, else for `least`."""
+        layout = self.layout
+        rooms = self._rooms(rule, layout.open[: layout.reach])
+        if len(rooms):
+            node = self._best_fit(rule, rooms >= want)
+            if rooms[node] >= want:
+                return node, int(rooms[node])
+            if layout.homes and (node := self._free_up_one(rule, want)) >= 0:
+                return node, want
+            node = int(rooms.argmax())
+            if split and rooms[node] >= max(least, min(rule.memory * self._cpu_per_byte, rule.top / 2)):
+                return node, int(rooms[node])
+        for insist in (True,) if strict or not rule.zoned else (True, False):
+            rooms = self._rooms(rule, self.pool.usable, insist)
+            largest = int(rooms.max(initial=-1))
+            if largest >= (least if strict else max(rule.floor, min(least, 1))):
+                fits = rooms >= min(want, largest)
+                if (fits & layout.open).any():
+                    fits &= layout.open
+                node = int(self.best_buys[fits[self.best_buys].argmax()])
+                layout.open_node(node)
+                return node, int(rooms[node])
+        return -1, -1
+
+    def _rooms(self, rule: Rule, among: Mask, insist: bool = True) -> Ints:
+        layout, reach = self.layout, len(among)
+        rooms = rule.rooms(layout.all_free_cpu[:reach], layout.all_free_memory[:reach])
+        return np.where(among & eligible(layout, rule, reach, insist), rooms, -1)
+
+    def _best_fit(self, rule: Rule, fits: Mask) -> int:
+        """The node whose free room is most like the app, which keeps CPU and memory in proportion."""
+        layout, pool, reach = self.layout, self.pool, len(fits)
+        cpu = (min(rule.demand, rule.top) + rule.overhead + 1) / (pool.cpu_scale * pool.cpu_scale)
+        memory = rule.memory / (pool.memory_scale * pool.memory_scale)
+        likeness = layout.all_free_cpu[:reach] * cpu + layout.all_free_memory[:reach] * memory
+        return int(np.where(fits, likeness, -1).argmax())
+
+    def _free_up_one(self, rule: Rule, want: int) -> int:
+        """An open node with the memory, whose CPU other apps can give up by changing their shares."""
+        layout, reach = self.layout, self.layout.reach
+        fits = layout.open[:reach] & eligible(layout, rule, reach)
+        nodes = np.flatnonzero(fits & (layout.all_free_memory[:reach] >= rule.memory_for(want)))
+        for node in nodes[
+            np.argsort(-layout.all_free_cpu[nodes], kind="stable")[:_NODES_TO_FREE_UP]
+        ].tolist():
+            mark = layout.mark()
+            if self.flow.free_up(node, want + rule.overhead, rule.index):
+                return int(node)
+            layout.undo(mark)
+            self.flow.forget()
+        return -1
+
+
+def _even_capacity(rooms: dict[int, int]) -> int:
+    limit = min(rooms.values(), default=0) + 1
+    return sum(min(room, limit) for room in rooms.values())
