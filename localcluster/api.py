@@ -92,9 +92,12 @@ class Api:
         """Delete one object, or without a name all of a namespace."""
         self.request("DELETE", path_of(resource, name, namespace))
 
-    def watch(self, resource: str, version: str, namespace: str = "") -> Iterator[Json]:
-        """The events after a resource version, until the server ends the watch."""
-        path = f"{path_of(resource, namespace=namespace)}?watch=true&resourceVersion={version}"
+    def watch(
+        self, resource: str, version: str, namespace: str = "", *, seconds: int = 3600
+    ) -> Iterator[Json]:
+        """The events after a resource version, for at most `seconds`."""
+        query = urlencode({"watch": "true", "resourceVersion": version, "timeoutSeconds": seconds})
+        path = f"{path_of(resource, namespace=namespace)}?{query}"
         response = self._send("GET", path, preload_content=False, timeout=None)
         rest = b""
         for chunk in response.stream():

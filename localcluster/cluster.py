@@ -95,6 +95,12 @@ class LocalCluster:
             raise SetupError(f"kubectl {' '.join(map(str, arguments))} failed:\n{result.stderr.strip()}")
         return result
 
+    def kubectl_apply(
+        self, manifests: Iterable[Json], *, check: bool = True
+    ) -> subprocess.CompletedProcess[str]:
+        together = json.dumps({"apiVersion": "v1", "kind": "List", "items": list(manifests)})
+        return self.kubectl("apply", "-f", "-", stdin=together, check=check)
+
     def add_namespace(self, name: str) -> None:
         self.api.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}})
         wait_for(lambda: self.api.find("serviceaccounts", "default", name), f"the service account of {name}")

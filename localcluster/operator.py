@@ -1,5 +1,7 @@
 """Run the operator against a local cluster, as the service account that deploy/ gives it."""
 
+from pathlib import Path
+
 from localcluster.cluster import LocalCluster
 from localcluster.control_plane import OPERATOR_NAMESPACE
 from localcluster.process import LOOPBACK, Server, fetch, free_port, installed_program
@@ -9,13 +11,18 @@ class Operator(Server):
     """`semiflex run` with `flags`. `api_port` sends its API calls through a proxy."""
 
     def __init__(
-        self, cluster: LocalCluster, *flags: str, xds_port: int | None = None, api_port: int | None = None
+        self,
+        cluster: LocalCluster,
+        *flags: str,
+        xds_port: int | None = None,
+        api_port: int | None = None,
+        program: Path | None = None,
     ) -> None:
         self.metrics_port = free_port()
         self.xds_port = xds_port or free_port()
         name = f"operator-{self.metrics_port}"
         command = [
-            str(installed_program("semiflex")),
+            str(program or installed_program("semiflex")),
             "run",
             f"--metrics-address={LOOPBACK}:{self.metrics_port}",
             f"--xds-address={LOOPBACK}:{self.xds_port}",

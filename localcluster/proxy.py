@@ -20,12 +20,18 @@ class Proxy:
         self.lag_seconds = lag_seconds
         self.target_ports = list(target_ports)
         self._frozen_until = 0.0
+        self._clients: set[asyncio.StreamWriter] = set()
         self._listening = threading.Event()
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()), daemon=True)
 
     def freeze(self, *, new_connections_too: bool = False) -> None:
         """Drop all that the open connections carry from now on, as a firewall that forgot them would."""
         self._frozen_until = float("inf") if new_connections_too else time.monotonic()
+
+    def disconnect(self) -> None:
+        """Close the open connections, so that their clients connect anew."""
+        for writer in list(self._clients):
+            self._loop.call_soon_threadsafe(writer.close)
 
     def __enter__(self) -> Self:
         self._thread.start()
@@ -46,6 +52,7 @@ class Proxy:
     async def _relay(self, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         opened = time.monotonic()
         writers = [to_client]
+        self._clients.add(to_client)
         with suppress(OSError, asyncio.CancelledError):
             from_server, to_server = await self._connect()
             writers.append(to_server)
@@ -53,6 +60,7 @@ class Proxy:
                 self._copy(from_client, to_server, opened, lags=False),
                 self._copy(from_server, to_client, opened, lags=True),
             )
+        self._clients.discard(to_client)
         for writer in writers:
             writer.close()
 

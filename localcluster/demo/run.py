@@ -10,7 +10,7 @@ from rich.console import Console
 
 from localcluster import build
 from localcluster.api import Api, Json
-from localcluster.apps import APP_LABEL, is_live, is_served
+from localcluster.apps import APP_LABEL, is_live, is_served, pool_manifest
 from localcluster.cluster import LocalCluster
 from localcluster.demo import report, workload
 from localcluster.envoy import Envoy
@@ -19,12 +19,6 @@ from localcluster.process import LOOPBACK, installed_program
 
 # An app without room never becomes Ready. The demo goes on when nothing has changed for this long.
 _PATIENCE_SECONDS = 30
-_DEFAULT_POOL = {
-    "apiVersion": "semiflex.io/v1alpha1",
-    "kind": "SemiFlexPool",
-    "metadata": {"name": "default"},
-    "spec": {},
-}
 
 
 @click.command()
@@ -54,7 +48,7 @@ def demo(apps: Path, node_cpu: str, node_memory: str, nodes: int | None, request
         for namespace in load.namespaces:
             cluster.add_namespace(namespace)
         # The pool is optional, but its status holds the totals.
-        cluster.api.apply(_DEFAULT_POOL)
+        cluster.api.apply(pool_manifest("default"))
         # Before the operator starts, so that it plans all apps together however long kubectl takes.
         applied = cluster.kubectl("apply", "-f", "-", stdin=load.manifests).stdout.splitlines()
         console.print(
