@@ -1,7 +1,11 @@
 """Run the real Envoy with the configuration in examples/, on ports of its own."""
 
+from collections.abc import Callable
 from pathlib import Path
 
+import yaml
+
+from localcluster.api import Json
 from localcluster.process import CHECKOUT, Server, fetch, free_port, installed_program
 from localcluster.requests import Target
 
@@ -9,14 +13,20 @@ EXAMPLE = CHECKOUT / "examples" / "envoy.yaml"
 
 
 class Envoy(Server):
-    """Gets its clusters and weights from `xds_port`, and is ready once they have arrived."""
+    """Gets its clusters and weights from `xds_port`, and is ready once they have arrived.
 
-    def __init__(self, directory: Path, xds_port: int) -> None:
+    `edit` may change the configuration in place.
+    """
+
+    def __init__(self, directory: Path, xds_port: int, edit: Callable[[Json], object] | None = None) -> None:
         self.port = free_port()
         self.admin_port = free_port()
         config = EXAMPLE.read_text()
         for example, port in {18000: xds_port, 10000: self.port, 9901: self.admin_port}.items():
             config = config.replace(f"port_value: {example}", f"port_value: {port}")
+        if edit:
+            edit(parsed := yaml.safe_load(config))
+            config = yaml.dump(parsed)
         path = directory / f"envoy-{self.port}.yaml"
         path.write_text(config)
         # Each worker keeps a round of its own, so one worker gives the closest split.
