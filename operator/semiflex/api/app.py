@@ -193,6 +193,8 @@ class Refusal(Model):
     """What was said."""
     until: Time
     """When the node may be tried again."""
+    revision: int = 0
+    """The Deployment's revision at the time. A new pod template may try the node at once."""
 
 
 class MoveBackOff(Model):

@@ -3,7 +3,7 @@
 from semiflex.api.app import AppSpec
 from semiflex.api.names import ZONE_LABEL
 from semiflex.api.schema import Json
-from semiflex.control.requests import Footprint, footprint
+from semiflex.control.requests import Footprint, Resources, footprint
 from semiflex.planner.model import App
 
 
@@ -58,3 +58,15 @@ def planner_app(
         priority=priority,
         allowed_nodes=allowed_nodes,
     )
+
+
+def instance_cost(app: App, share: int) -> Resources:
+    return Resources(share + app.cpu_overhead, app.memory_for(share), 1)
+
+
+def largest_share(app: App, need: Resources, share: int, room: Resources) -> int:
+    """How much of `share`, which takes `need`, fits in `room`."""
+    cut = max(need.cpu - max(room.cpu, 0), 0)
+    if (lack := need.memory - max(room.memory, 0)) > 0:
+        cut = max(cut, -(-lack * 1000 // app.memory_per_cpu) + 1 if app.memory_per_cpu else share)
+    return share - cut

@@ -56,3 +56,4 @@ class TrafficReport:
     uptake: Uptake = Uptake.UNKNOWN
     waiting_for: str = ""  # for people, while the uptake is pending
     verdicts: tuple[Verdict, ...] = ()
+    undecided: tuple[str, ...] = ()  # types of conditions that cannot be judged yet, and so stay as they are

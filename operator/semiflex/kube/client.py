@@ -21,6 +21,7 @@ _APPLY = "application/apply-patch+yaml"
 # As the version in an apply, this creates the object and conflicts with any that exists.
 MUST_NOT_EXIST = "1"
 
+_WRITE_OPTIONS = {"fieldManager": FIELD_MANAGER, "fieldValidation": "Strict"}
 _REQUEST_SECONDS = 15
 _PAGE_SIZE = 500
 _LOGIN_SECONDS = 300
@@ -100,15 +101,14 @@ class Client:
             query["continue"] = page["metadata"]["continue"]
 
     async def create(self, path: str, body: Json) -> Json:
-        return await self._write("POST", path, body, {"fieldManager": FIELD_MANAGER})
+        return await self._write("POST", path, body, _WRITE_OPTIONS)
 
     async def patch(self, path: str, body: Json, content_type: str = MERGE) -> Json:
-        return await self._write("PATCH", path, body, {"fieldManager": FIELD_MANAGER}, content_type)
+        return await self._write("PATCH", path, body, _WRITE_OPTIONS, content_type)
 
     async def apply(self, path: str, body: Json) -> Json:
         """Server-side apply. Give `metadata.resourceVersion`, or it takes over whatever has that name."""
-        params = {"fieldManager": FIELD_MANAGER, "force": "true", "fieldValidation": "Strict"}
-        return await self._write("PATCH", path, body, params, _APPLY)
+        return await self._write("PATCH", path, body, {**_WRITE_OPTIONS, "force": "true"}, _APPLY)
 
     async def delete(self, path: str, uid: str) -> None:
         await self._write("DELETE", path, {"preconditions": {"uid": uid}}, {})

@@ -1,9 +1,12 @@
 """Finds the API server and our credentials, the way kubectl and in-cluster clients do."""
 
 import os
+from pathlib import Path
 
 import kopf
 from kubernetes import client, config
+
+_NAMESPACE_FILE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
 
 class LoginError(Exception):
@@ -39,3 +42,8 @@ def log_in() -> kopf.ConnectionInfo:
         private_key_path=found.key_file,
         proxy_url=found.proxy,
     )
+
+
+def own_namespace() -> str:
+    """Every replica must agree on it, or two would lead. So a kubeconfig's own namespace does not count."""
+    return _NAMESPACE_FILE.read_text(encoding="ascii").strip() if in_cluster() else "default"

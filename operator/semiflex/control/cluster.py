@@ -1,0 +1,163 @@
+"""The cache: the newest record of each object, with the indexes that keep a cycle short.
+
+It is fed by watches and by the answers to our own writes, in any order, and never goes back in time.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from enum import StrEnum
+from typing import Any, Generic, TypeVar
+
+from semiflex.api.schema import Json
+from semiflex.control.objects import (
+    AppResource,
+    Budget,
+    Deployment,
+    LimitRange,
+    Node,
+    PoolResource,
+    Record,
+    ReplicaSet,
+)
+from semiflex.control.pod import Pod
+from semiflex.control.requests import NOTHING, Resources
+
+R = TypeVar("R", bound=Record | Pod)
+
+_REMEMBERED_DELETIONS = 4096
+
+
+class Kind(StrEnum):
+    APP = "SemiFlexApp"
+    POOL = "SemiFlexPool"
+    NODE = "Node"
+    POD = "Pod"
+    DEPLOYMENT = "Deployment"
+    REPLICA_SET = "ReplicaSet"
+    BUDGET = "PodDisruptionBudget"
+    LIMIT_RANGE = "LimitRange"
+
+
+class Table(Generic[R]):
+    """Records by UID, and grouped by one other key."""
+
+    def __init__(self, read: Callable[[Json], R], group_by: Callable[[R], Hashable]) -> None:
+        self.by_uid: dict[str, R] = {}
+        self.changes = 0
+        self._read = read
+        self._group_by = group_by
+        self._groups: dict[Hashable, dict[str, R]] = {}
+        self._deleted: dict[str, None] = {}  # so that a late answer does not bring an object back
+
+    def group(self, key: Hashable) -> tuple[R, ...]:
+        return tuple(self._groups[key].values()) if key in self._groups else ()
+
+    def newest(self, key: Hashable) -> R | None:
+        """A name has two objects while the deletion of the first is still on its way to us."""
+        return max(self.group(key), key=lambda record: record.version, default=None)
+
+    def put(self, body: Json) -> bool:
+        """Returns whether decisions could change."""
+        uid = body["metadata"]["uid"]
+        old = self.by_uid.get(uid)
+        if uid in self._deleted or (old and old.version >= int(body["metadata"]["resourceVersion"])):
+            return False
+        new = self._read(body)
+        if old:
+            self._unlink(old)
+        self.by_uid[uid] = new
+        self._link(new)
+        changed = new != old
+        self.changes += changed
+        return changed
+
+    def delete(self, uid: str) -> bool:
+        self._deleted[uid] = None
+        if len(self._deleted) > _REMEMBERED_DELETIONS:
+            del self._deleted[next(iter(self._deleted))]
+        old = self.by_uid.pop(uid, None)
+        if old:
+            self._unlink(old)
+            self.changes += 1
+        return old is not None
+
+    def keep_only(self, uids: set[str], version: int) -> None:
+        """Drops what a list at `version` lacks, but not what was created since."""
+        for record in list(self.by_uid.values()):
+            if record.uid not in uids and record.version <= version:
+                self.delete(record.uid)
+
+    def _link(self, record: R) -> None:
+        self._groups.setdefault(self._group_by(record), {})[record.uid] = record
+
+    def _unlink(self, record: R) -> None:
+        key = self._group_by(record)
+        del self._groups[key][record.uid]
+        if not self._groups[key]:
+            del self._groups[key]
+
+
+class PodTable(Table[Pod]):
+    """Also keeps each node's totals, so that no cycle has to walk the pods that are not ours."""
+
+    def __init__(self) -> None:
+        super().__init__(Pod.of, lambda pod: pod.owner)
+        self.taken: dict[str, Resources] = {}
+        self.daemons: dict[str, Resources] = {}  # the part of `taken` that a new node would have too
+        self.anchors: Counter[str] = Counter()  # pods that keep the node on
+
+    def _link(self, record: Pod) -> None:
+        super()._link(record)
+        self._count(record, record.taken)
+
+    def _unlink(self, record: Pod) -> None:
+        super()._unlink(record)
+        self._count(record, NOTHING - record.taken)
+
+    def _count(self, pod: Pod, change: Resources) -> None:
+        if pod.place is None or pod.finished:
+            return
+        self.taken[pod.place] = self.taken.get(pod.place, NOTHING) + change
+        if pod.daemon:
+            self.daemons[pod.place] = self.daemons.get(pod.place, NOTHING) + change
+        elif pod.live:
+            self.anchors[pod.place] += change.pods
+        if not self.taken[pod.place].pods:
+            for totals in (self.taken, self.daemons, self.anchors):
+                totals.pop(pod.place, None)
+
+
+def _latest(records: Iterable[R]) -> list[R]:
+    by_age = sorted(records, key=lambda record: (record.namespace, record.name, record.version))
+    return list({(record.namespace, record.name): record for record in by_age}.values())
+
+
+class Cluster:
+    def __init__(self) -> None:
+        self.apps = Table(AppResource.of, lambda app: app.key)
+        self.pools = Table(PoolResource.of, lambda pool: pool.name)
+        self.nodes = Table(Node.of, lambda node: node.name)
+        self.pods = PodTable()
+        self.deployments = Table(Deployment.of, lambda deployment: (deployment.namespace, deployment.name))
+        self.replica_sets = Table(ReplicaSet.of, lambda replica_set: replica_set.owner)
+        self.budgets = Table(Budget.of, lambda budget: budget.namespace)
+        self.limit_ranges = Table(LimitRange.of, lambda limit_range: limit_range.namespace)
+        self.tables: Mapping[Kind, Table[Any]] = {
+            Kind.APP: self.apps,
+            Kind.POOL: self.pools,
+            Kind.NODE: self.nodes,
+            Kind.POD: self.pods,
+            Kind.DEPLOYMENT: self.deployments,
+            Kind.REPLICA_SET: self.replica_sets,
+            Kind.BUDGET: self.budgets,
+            Kind.LIMIT_RANGE: self.limit_ranges,
+        }
+
+    def all_apps(self) -> list[AppResource]:
+        return _latest(self.apps.by_uid.values())
+
+    def all_pools(self) -> list[PoolResource]:
+        return _latest(self.pools.by_uid.values())
+
+    def all_nodes(self) -> list[Node]:
+        return _latest(self.nodes.by_uid.values())

@@ -1,0 +1,97 @@
+"""The leader's mind: it is told what happened and says what to do, and touches nothing itself.
+
+The caller runs the batches and jobs of each `decide`, in any order and at any pace, and reports each one back.
+"""
+
+import math
+from collections.abc import Sequence
+
+from semiflex.control.cluster import Kind
+from semiflex.control.cycle import Decisions, Moment, PoolCycle, adopt_targets
+from semiflex.control.intent import Intent
+from semiflex.control.jobs import Findings, Job, Repair, Targets
+from semiflex.control.memory import AppMemory
+from semiflex.control.problems import placements
+from semiflex.control.setbacks import Setbacks
+from semiflex.control.snapshot import Snapshot
+from semiflex.control.status import sidelined_status, status_write
+from semiflex.control.writes import Batch, Failure, Write
+
+_REPORT_RETRY_SECONDS = 1
+
+
+class Controller:
+    def __init__(self) -> None:
+        self.cycles: dict[str, PoolCycle] = {}
+        self._memories: dict[str, AppMemory] = {}
+        self._answers: list[tuple[Repair, Targets | str]] = []
+        self._reporting: dict[str, float] = {}  # pools and sidelined apps, and when each may be written again
+
+    def decide(self, snapshot: Snapshot, moment: Moment) -> Decisions:
+        out, now = Decisions(), moment.now
+        self._remember(snapshot)
+        self.cycles = {
+            name: self.cycles.get(name) or PoolCycle(view, now) for name, view in snapshot.pools.items()
+        }
+        self._take_answers(snapshot, now)
+        reports = []
+        for name, view in snapshot.pools.items():
+            self.cycles[name].run(view, self._memories, moment, out)
+            reports.append(self.cycles[name].report(view, now))
+        for each in snapshot.sidelined:
+            write = status_write(each.app, sidelined_status(each, moment.traffic(each.app.key), now))
+            reports.append(Batch(each.app, Kind.APP, (write,)) if write else None)
+        self._reporting = {uid: until for uid, until in self._reporting.items() if now < until}
+        for batch in filter(None, reports):
+            if batch.subject.uid in self._reporting:
+                out.due = min(out.due, self._reporting[batch.subject.uid])
+            else:
+                self._reporting[batch.subject.uid] = math.inf
+                out.batches.append(batch)
+        return out
+
+    def written(self, batch: Batch, done: Sequence[Write], failure: Failure | None, now: float) -> None:
+        """Call once the answers to the writes in `done` are in the cache."""
+        uid = batch.subject.uid
+        memory = self._memories.get(uid)
+        if memory is None or memory.in_flight is not batch:
+            self._reporting[uid] = now + _REPORT_RETRY_SECONDS
+            return
+        memory.in_flight = None
+        memory.doubtful = batch if failure and failure.status == 0 else None
+        memory.setbacks.record(tuple(write.action for write in done), failure, now)
+
+    def finished(self, job: Job, result: Targets | Findings | str, now: float) -> None:
+        """`result` is the job's own, or the message of its failure."""
+        if isinstance(job, Repair):
+            assert not isinstance(result, Findings)
+            self._answers.append((job, result))
+        elif job.pool in self.cycles:
+            self.cycles[job.pool].consolidator.reviewed(
+                job, result if isinstance(result, Findings) else None, now
+            )
+
+    def _remember(self, snapshot: Snapshot) -> None:
+        memories = {}
+        for view in snapshot.pools.values():
+            for app in (each.app for each in view.apps):
+                memory = self._memories.get(app.uid) or AppMemory(Intent.of(app.status), app.generation)
+                if memory.generation != app.generation:
+                    # The edit may be the cure, so what was refused is tried again at once.
+                    memory.generation, memory.setbacks = app.generation, Setbacks()
+                memories[app.uid] = memory
+        self._memories = memories
+
+    def _take_answers(self, snapshot: Snapshot, now: float) -> None:
+        for job, result in self._answers:
+            cycle = self.cycles.get(job.pool)
+            if cycle is not None and cycle.targets.job is job:
+                asked = placements(cycle.targets.answer(result, now).current)
+                if isinstance(result, Targets):
+                    # What was learned about an app meanwhile outranks a plan that did not know it.
+                    view = snapshot.pools[job.pool]
+                    apps = [
+                        a for a in view.apps if self._memories[a.app.uid].intent.target == asked[a.app.key]
+                    ]
+                    adopt_targets(apps, self._memories, result, now)
+        self._answers.clear()

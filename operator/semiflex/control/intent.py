@@ -1,0 +1,181 @@
+"""What we mean to do with an app, and what we have learned about it. All of it is kept in the app's status."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from semiflex.api.app import AppStatus, MoveBackOff, Refusal, Share
+from semiflex.control.app_view import AppView, Member
+from semiflex.control.snapshot import Pool
+
+Placement = Mapping[str, int]  # the share on each node
+
+# The scheduler may only be behind us: it has yet to see the pod that shrank or went to make the room.
+SCHEDULER_PATIENCE = 5
+_REFUSAL_SECONDS = 600
+_FIRST_BACK_OFF = 60
+_MAX_BACK_OFF = 3600
+# After this many, the cause is likely one that most nodes share, and the scheduler is left to choose.
+_MAX_REFUSALS = 3
+
+
+def shares(placement: Placement) -> tuple[Share, ...]:
+    return tuple(Share(node=node, cpu_millis=cpu) for node, cpu in sorted(placement.items()))
+
+
+@dataclass(frozen=True, slots=True)
+class Intent:
+    target: Placement = field(default_factory=dict)
+    detour: Placement = field(default_factory=dict)
+    refusals: tuple[Refusal, ...] = ()
+    back_off: MoveBackOff | None = None
+
+    @classmethod
+    def of(cls, status: AppStatus) -> Self:
+        target, detour = (
+            {each.node: each.cpu_millis for each in part} for part in (status.target, status.detour)
+        )
+        return cls(target, detour, status.refusals, status.move_back_off)
+
+    @property
+    def goal(self) -> Placement:
+        return self.detour or self.target
+
+    def refused(self, node: str | None) -> bool:
+        return any(refusal.node == node for refusal in self.refusals)
+
+    def backing_off(self, now: float) -> bool:
+        return self.back_off is not None and now < self.back_off.until
+
+    def rejects(self, member: Member) -> bool:
+        """Whether we pinned this pod to a node that has turned out not to suit it."""
+        return member.new and self.refused(member.pod.marks.placed_on)
+
+
+def open_nodes(app: AppView, intent: Intent, pool: Pool) -> frozenset[str]:
+    """Where a new pod may be pinned."""
+    eligible = pool.eligible(app.template.rules)
+    if len(intent.refusals) >= _MAX_REFUSALS:
+        return frozenset()
+    return eligible - {refusal.node for refusal in intent.refusals} if intent.refusals else eligible
+
+
+def allowed_nodes(app: AppView, intent: Intent, pool: Pool) -> frozenset[str]:
+    """Where the target may put an instance. As in Kubernetes, a new taint does not displace a running pod."""
+    allowed, eligible = open_nodes(app, intent, pool), pool.eligible(app.template.rules)
+    for member in app.members:
+        node = pool.nodes.get(member.pod.node or "")
+        if member.pod.marks.replaces and member.new and member.place not in intent.target:
+            allowed -= {member.place}  # it is about to take over another node's share
+        elif node and node.usable and node.name not in allowed and not intent.rejects(member):
+            allowed |= {node.name} if node.name in eligible or not member.outdated else set()
+    return allowed
+
+
+def give_up_move(app: AppView, intent: Intent, why: str, now: float) -> Intent:
+    """Falls back on the pods that have served. The next plan keeps them all and gives each a share."""
+    failures = intent.back_off.failures + 1 if intent.back_off else 1
+    delay = min(_FIRST_BACK_OFF * 2 ** min(failures - 1, 10), _MAX_BACK_OFF)
+    target = {member.place: member.held for member in app.members if not member.new}
+    return replace(
+        intent,
+        target=target,
+        detour={},
+        back_off=MoveBackOff(failures=failures, message=why, until=now + delay),
+    )
+
+
+def learn(app: AppView, intent: Intent, pool: Pool, now: float) -> Intent:
+    """Brings the intent in line with what has happened to the pods."""
+    intent = _forget(app, intent, now)
+    intent = _note_refusals(app, intent, now)
+    intent = _time_out_start(app, intent, pool, now)
+    for member in app.members:
+        intent = _adopt(app, intent, member, pool)
+    if intent.detour and _reached(app, intent.detour):
+        intent = replace(intent, detour={})
+    return intent
+
+
+def _reached(app: AppView, placement: Placement) -> bool:
+    ready = {member.place: member.held for member in app.members if member.ready}
+    return all(ready.get(node, 0) >= share for node, share in placement.items())
+
+
+def _forget(app: AppView, intent: Intent, now: float) -> Intent:
+    # While the scheduler holds a pod that may go anywhere, pinning another would tell us nothing new.
+    scheduling = any(not member.pod.gated and not member.place for member in app.members)
+    kept = tuple(r for r in intent.refusals if r.revision >= app.revision and (scheduling or now < r.until))
+    if kept != intent.refusals:
+        intent = replace(intent, refusals=kept)
+    if intent.back_off and now > intent.back_off.until + _MAX_BACK_OFF:
+        intent = replace(intent, back_off=None)
+    return intent
+
+
+def _refuse(app: AppView, intent: Intent, node: str, reason: str, message: str, until: float) -> Intent:
+    if intent.refused(node):
+        return intent
+    refusal = Refusal(node=node, reason=reason, message=message[:500], until=until, revision=app.revision)
+    return replace(intent, refusals=(*intent.refusals, refusal), detour={})
+
+
+def _note_refusals(app: AppView, intent: Intent, now: float) -> Intent:
+    for member in app.members:
+        notice = member.pod.unschedulable
+        waited = now - max(notice.since, member.placed_at) if notice else 0
+        if notice and member.place and not member.pod.node and waited >= SCHEDULER_PATIENCE:
+            intent = _refuse(app, intent, member.place, "Scheduler", notice.message, now + _REFUSAL_SECONDS)
+    for pod in app.departed:
+        # A failed pod stays around, so the clock is the pod's own.
+        until = int(pod.marks.placed_at or pod.created) + _REFUSAL_SECONDS
+        if pod.failure and pod.node and pod.marks.weight is None and now < until:
+            intent = _refuse(
+                app, intent, pod.node, "Kubelet", f"{pod.failure.reason}: {pod.failure.message}", until
+            )
+    return intent
+
+
+def _time_out_start(app: AppView, intent: Intent, pool: Pool, now: float) -> Intent:
+    """Only where older pods carry the load. Otherwise there is nothing to fall back on."""
+    if app.rolling or app.served < app.need:
+        return intent
+    limit = pool.spec.disruption.start_timeout_seconds
+    for member in app.members:
+        if (
+            member.new
+            and member.pod.marks.placed_on
+            and now - member.placed_at >= limit
+            and not intent.rejects(member)
+        ):
+            why = f"The pod {member.name} on {member.place} was not Ready within {limit} s."
+            intent = _refuse(app, intent, member.place, "NeverReady", why, now + _REFUSAL_SECONDS)
+            return give_up_move(app, intent, why, now)
+    return intent
+
+
+def _adopt(app: AppView, intent: Intent, member: Member, pool: Pool) -> Intent:
+    """Takes a pod into the target where it stands, if it was not pinned for the target and is needed."""
+    marks, node, target = member.pod.marks, pool.nodes.get(member.pod.node or ""), dict(intent.target)
+    if node is None or not node.usable or node.name in intent.goal or node.name in target:
+        return intent
+    if marks.drained or intent.rejects(member):
+        return intent
+    old = next((each for each in app.members if each.uid == marks.replaces), None)
+    if old is not None:
+        if not member.ready or old.place not in target or old.revision > member.revision:
+            return intent
+        target[node.name] = target.pop(old.place)
+        return replace(intent, target=target, detour={})
+    if marks.weight is not None or (marks.placed_on and not marks.replaces):
+        return intent
+    occupied = {each.place for each in app.members}
+    empty = sorted((name for name in target if name not in occupied), key=lambda name: (-target[name], name))
+    missing = app.need - sum(target.values())
+    if missing > 0 or len(target) < app.demand.min_instances:
+        target[node.name] = max(min(member.held, missing), app.demand.min_cpu)
+    elif empty:
+        target[node.name] = target.pop(empty[0])
+    else:
+        return intent
+    return replace(intent, target=target, detour={})

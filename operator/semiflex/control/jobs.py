@@ -1,0 +1,105 @@
+"""The work that runs in a planner's process: plain data in, plain data out."""
+
+from dataclasses import dataclass, replace
+
+from semiflex import planner
+from semiflex.control.intent import Placement
+from semiflex.control.problems import placements
+from semiflex.control.route import Terrain, find_route
+from semiflex.planner import Assessment, Change, Cost, CostUnit, Plan, Problem, Unplaced
+
+# The least fall in cost that is worth moving pods for, where it frees no node.
+_LEAST_GAIN = {CostUnit.NODES: 0.0, CostUnit.CAPACITY: 0.02, CostUnit.PRICE: 0.02, CostUnit.PEAK_LOAD: 0.1}
+
+
+@dataclass(frozen=True, slots=True)
+class Targets:
+    placements: dict[str, Placement]
+    unplaced: dict[str, Unplaced]
+    cautious: bool = False  # planned around the pods as they stand
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan, *, cautious: bool = False) -> "Targets":
+        found = placements(plan.instances)
+        targets: dict[str, Placement] = {app.name: found[app.name] for app in problem.apps}
+        return cls(targets, {each.app: each for each in plan.unplaced}, cautious)
+
+
+@dataclass(frozen=True, slots=True)
+class Repair:
+    """Finds targets that serve the load with the fewest changes, and that can be reached."""
+
+    pool: str
+    algorithm: str
+    problem: Problem
+    cautious: Problem
+    terrain: Terrain
+
+    def run(self) -> Targets:
+        for change in (Change.MOVE, Change.ADD):
+            problem = replace(self.problem, change=change)
+            targets = Targets.of(problem, planner.plan(problem, self.algorithm))
+            if find_route(self.terrain, targets.placements).reachable:
+                return targets
+        return Targets.of(self.cautious, planner.plan(self.cautious, self.algorithm), cautious=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Gain:
+    targets: Targets
+    before: Cost
+    after: Cost
+    nodes_before: int
+    nodes_after: int
+    new_pods: int
+    reachable: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    assessment: Assessment
+    gain: Gain | None
+
+
+@dataclass(frozen=True, slots=True)
+class Review:
+    """Works out the pool's bounds, and whether moving pods would clearly lower its cost."""
+
+    pool: str
+    algorithm: str
+    problem: Problem
+    peak: Problem | None  # the loads that a consolidation must have room for; None: do not look for one
+    terrain: Terrain
+
+    def run(self) -> Findings:
+        return Findings(planner.assess(self.problem), self._gain(self.peak) if self.peak else None)
+
+    def _gain(self, peak: Problem) -> Gain | None:
+        present = planner.plan(replace(self.problem, change=Change.ADD), self.algorithm)
+        if present.optimal:
+            return None
+        roomy = planner.plan(replace(peak, change=Change.IMPROVE), self.algorithm)
+        holds = {(each.app, each.node): each.hold for each in self.problem.current}
+        kept = tuple(
+            replace(each, hold=holds.get((each.app, each.node), each.hold)) for each in roomy.instances
+        )
+        better = planner.plan(replace(self.problem, current=kept, change=Change.ADD), self.algorithm)
+        if not _clearly_better(better, present):
+            return None
+        targets = Targets.of(self.problem, better)
+        new_pods = sum((each.app, each.node) not in holds for each in better.instances)
+        reachable = find_route(self.terrain, targets.placements).reachable
+        return Gain(
+            targets, present.cost, better.cost, present.nodes_used, better.nodes_used, new_pods, reachable
+        )
+
+
+def _clearly_better(new: Plan, old: Plan) -> bool:
+    lacking = {each.app: each.cpu for each in old.unplaced}
+    if any(each.cpu > lacking.get(each.app, -1) for each in new.unplaced) or new.cost.value >= old.cost.value:
+        return False
+    frees_a_node = new.cost.unit is not CostUnit.PEAK_LOAD and new.nodes_used < old.nodes_used
+    return frees_a_node or new.cost.value <= old.cost.value * (1 - _LEAST_GAIN[new.cost.unit])
+
+
+Job = Repair | Review

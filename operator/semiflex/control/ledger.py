@@ -1,0 +1,52 @@
+"""The room and the disruption budget of a pool during one cycle, as the apps take their turns."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from semiflex.control.app_view import AppView
+from semiflex.control.intent import Placement
+from semiflex.control.requests import NOTHING, Resources
+from semiflex.control.roles import Roles
+from semiflex.control.snapshot import PoolView
+
+
+class Ledger:
+    def __init__(self, view: PoolView, claims: Iterable[tuple[str, Resources]] = ()) -> None:
+        self.view = view
+        self.moving = 0  # pods that are starting, draining or stopping for a move
+        self.stopping = 0
+        self._claimed: dict[str, Resources] = defaultdict(Resources)
+        self._owed: dict[str, Resources] = defaultdict(Resources)
+        for node, amount in claims:
+            self._claimed[node] += amount
+
+    @property
+    def move_limit(self) -> int:
+        return max(self.view.pool.spec.disruption.max_moving_pods, 1)
+
+    def expect(self, app: AppView, goal: Placement, roles: Roles) -> None:
+        """Notes the room that an app's goal has yet to take."""
+        for node, share in goal.items():
+            holder = roles.holders.get(node)
+            if holder is None:
+                self._owed[node] += app.cost(share)
+            elif holder.main.promised.cpu < share:
+                self._owed[node] += app.cost(share) - app.cost(holder.main.promised.cpu)
+
+    def free(self, node: str) -> Resources:
+        """What may be promised now. A node outside the pool has nothing for us."""
+        found = self.view.pool.nodes.get(node)
+        return self.view.free(found) - self._claimed[node] if found and found.ready else NOTHING
+
+    def spare(self, node: str) -> Resources:
+        """What may be borrowed for a while without standing in any goal's way."""
+        return self.free(node) - self._owed[node]
+
+    def contested(self, node: str) -> bool:
+        """Whether some goal waits for room on this node."""
+        return not self.free(node).covers(self._owed[node])
+
+    def claim(self, node: str, amount: Resources, *, owed: bool) -> None:
+        self._claimed[node] += amount
+        if owed:
+            self._owed[node] = (self._owed[node] - amount) | NOTHING

@@ -1,0 +1,114 @@
+"""The Deployment and the disruption budget that an app gets."""
+
+import copy
+import hashlib
+import json
+
+from semiflex.api import names
+from semiflex.api.app import AppSpec
+from semiflex.api.quantity import format_memory, parse_cpu, parse_memory
+from semiflex.api.schema import API_VERSION, Json
+from semiflex.control.objects import AppResource
+
+DEFAULT_DRAIN_SECONDS = 10
+_NOMINAL_CPU = "100m"
+_DEFAULT_GRACE_SECONDS = 30
+_SHIFT_SECONDS = 2  # from a pod's readiness to its weight, with room to spare
+
+
+def drain_seconds(spec: AppSpec) -> int:
+    chosen = spec.disruption.drain_seconds
+    return DEFAULT_DRAIN_SECONDS if chosen is None else chosen
+
+
+def _metadata(app: AppResource, name: str) -> Json:
+    """None of the app's own labels: a GitOps tool would take the child for a stray of its own, and prune it."""
+    owner = {
+        "apiVersion": API_VERSION,
+        "kind": "SemiFlexApp",
+        "name": app.name,
+        "uid": app.uid,
+        "controller": True,
+    }
+    return {
+        "name": name,
+        "namespace": app.namespace,
+        "labels": {names.APP_LABEL: app.name, "app.kubernetes.io/managed-by": names.FIELD_MANAGER},
+        "ownerReferences": [owner],
+    }
+
+
+def main_container(pod_spec: Json, spec: AppSpec) -> Json:
+    return next(each for each in pod_spec["containers"] if each["name"] == spec.main_container)
+
+
+def _size(container: Json, memory: int) -> None:
+    """The CPU request stays the same whatever the plan, so that a new plan never starts a rollout."""
+    resources = container["resources"] = container.get("resources") or {}
+    requests = resources["requests"] = resources.get("requests") or {}
+    limits = resources.get("limits") or {}
+    if not parse_cpu(requests.get("cpu", 0)):
+        requests["cpu"] = limits.get("cpu") or _NOMINAL_CPU
+    requests["memory"] = format_memory(memory)
+    if parse_memory(limits.get("memory", memory)) < memory:
+        limits["memory"] = format_memory(memory)
+
+
+def _pod_template(app: AppResource, spec: AppSpec) -> Json:
+    template = copy.deepcopy(spec.template)
+    metadata = template["metadata"] = template.get("metadata") or {}
+    metadata["labels"] = {**(metadata.get("labels") or {}), names.APP_LABEL: app.name}
+    pod = template["spec"]
+    gates = [gate for gate in pod.get("schedulingGates") or () if gate["name"] != names.GATE]
+    pod["schedulingGates"] = [*gates, {"name": names.GATE}]
+    container = main_container(pod, spec)
+    _size(container, spec.memory)
+    # Covers the stops that we do not time: a rollout, a deleted pod, and a plain Service's lag.
+    lifecycle, sleep = container.get("lifecycle") or {}, drain_seconds(spec)
+    if sleep and not lifecycle.get("preStop"):
+        container["lifecycle"] = {**lifecycle, "preStop": {"sleep": {"seconds": sleep}}}
+        pod["terminationGracePeriodSeconds"] = sleep + pod.get(
+            "terminationGracePeriodSeconds", _DEFAULT_GRACE_SECONDS
+        )
+    return template
+
+
+def deployment(app: AppResource, spec: AppSpec) -> Json:
+    """Without `replicas`, which follows the plan."""
+    return {
+        "apiVersion": "apps/v1",
+        "kind": "Deployment",
+        "metadata": _metadata(app, app.name),
+        "spec": {
+            "selector": {"matchLabels": {names.APP_LABEL: app.name}},
+            "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
+            # The Deployment deletes an old pod as soon as this has passed, so its weight must be gone by then.
+            "minReadySeconds": (
+                hold := spec.disruption.warm_up_seconds + drain_seconds(spec) + _SHIFT_SECONDS
+            ),
+            "progressDeadlineSeconds": hold + 600,
+            "template": _pod_template(app, spec),
+        },
+    }
+
+
+def digest(manifest: Json) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def budget_name(app: AppResource) -> str:
+    return f"{app.name}-semiflex"
+
+
+def budget(app: AppResource) -> Json:
+    """Lets no Ready pod be evicted until we have drained it, so it need not follow the replica count."""
+    selector = {
+        "matchLabels": {names.APP_LABEL: app.name},
+        "matchExpressions": [{"key": names.DRAINED_LABEL, "operator": "DoesNotExist"}],
+    }
+    return {
+        "apiVersion": "policy/v1",
+        "kind": "PodDisruptionBudget",
+        "metadata": _metadata(app, budget_name(app)),
+        "spec": {"selector": selector, "maxUnavailable": 0, "unhealthyPodEvictionPolicy": "AlwaysAllow"},
+    }

@@ -1,0 +1,26 @@
+"""What the leader keeps in mind about each app between cycles.
+
+Only the intent matters after a restart, and it is written to status before any step rests on it.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from semiflex.control.intent import Intent
+from semiflex.control.setbacks import Setbacks
+from semiflex.control.writes import Batch
+
+
+@dataclass(slots=True)
+class AppMemory:
+    intent: Intent
+    generation: int
+    setbacks: Setbacks = field(default_factory=Setbacks)
+    in_flight: Batch | None = None
+    doubtful: Batch | None = None  # got no answer, so it may have taken its room
+    target_changed_at: float = -math.inf
+    pending_until: float = -math.inf
+    reported_at: float = -math.inf
+    stuck: bool = False
+    slow: bool = False
+    resting: tuple[object, ...] | None = None  # the inputs of its last turn, if that found nothing to do

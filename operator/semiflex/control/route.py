@@ -1,0 +1,184 @@
+"""Checks that the targets can be reached without a dip, by playing the steps through on numbers alone.
+
+Two apps that want each other's place on full nodes would wait for ever. Then one of them is parked on a node
+with spare room for a while: a detour. Where there is no such node, the targets are out of reach.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from semiflex.control.app_view import AppView
+from semiflex.control.demand import instance_cost, largest_share
+from semiflex.control.intent import Intent, Placement, open_nodes
+from semiflex.control.problems import leaving
+from semiflex.control.requests import NOTHING, Resources
+from semiflex.control.snapshot import PoolView
+from semiflex.planner import App
+
+_MAX_DETOURS_PER_APP = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Traveller:
+    app: App
+    shares: Placement
+    taken: Mapping[str, Resources]
+    open_nodes: frozenset[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Terrain:
+    """Where the pods are. An app that is stuck is no traveller: its pods are part of the ground."""
+
+    free: Mapping[str, Resources]
+    travellers: Mapping[str, Traveller]
+
+    @classmethod
+    def of(
+        cls, view: PoolView, intents: Mapping[str, Intent], stuck: Collection[str], now: float
+    ) -> "Terrain":
+        free = {name: view.free(node) for name, node in view.pool.nodes.items() if node.ready}
+        travellers = {}
+        for app in view.apps:
+            going = leaving(app, now)
+            if app.app.uid not in stuck and not app.spec.paused:
+                travellers[app.app.key] = traveller = _traveller(
+                    app, open_nodes(app, intents[app.app.uid], view.pool)
+                )
+                going += [m.pod for m in app.members if traveller.taken.get(m.place) is not m.pod.taken]
+            for pod in going:
+                if pod.place in free:
+                    free[pod.place] += pod.taken
+        return cls(free, travellers)
+
+
+def _traveller(app: AppView, nodes: frozenset[str]) -> Traveller:
+    on = {member.place: member for member in sorted(app.members, key=lambda m: m.weight) if member.place}
+    shares = {node: member.main.promised.cpu for node, member in on.items()}
+    return Traveller(app.demand, shares, {node: member.pod.taken for node, member in on.items()}, nodes)
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    reachable: bool
+    detours: dict[str, Placement] = field(default_factory=dict)  # to take now, as nothing else can be done
+
+
+class _Rehearsal:
+    def __init__(self, terrain: Terrain, goals: Mapping[str, Placement]) -> None:
+        self.free = defaultdict(Resources, terrain.free)
+        self.goals = goals
+        self.apps = {
+            name: each
+            for name, each in terrain.travellers.items()
+            if name in goals and goals[name] != each.shares
+        }
+        self.shares = {name: dict(each.shares) for name, each in self.apps.items()}
+        self.taken = {name: dict(each.taken) for name, each in self.apps.items()}
+        self.detours: Counter[str] = Counter()
+
+    def wants(self, name: str) -> dict[str, int]:
+        return {
+            node: share for node, share in self.goals[name].items() if self.shares[name].get(node, 0) < share
+        }
+
+    def lack(self, name: str, node: str, share: int) -> Resources:
+        app, has = self.apps[name].app, self.shares[name].get(node)
+        return instance_cost(app, share) - (NOTHING if has is None else instance_cost(app, has))
+
+    def set_share(self, name: str, node: str, share: int) -> None:
+        before = self.taken[name].pop(node, NOTHING)
+        if share:
+            self.taken[name][node] = before + self.lack(name, node, share)
+            self.shares[name][node] = share
+        else:
+            del self.shares[name][node]
+        self.free[node] += before - self.taken[name].get(node, NOTHING)
+
+    def owed(self) -> dict[str, Resources]:
+        owed: dict[str, Resources] = defaultdict(Resources)
+        for name in self.apps:
+            for node, share in self.wants(name).items():
+                owed[node] += self.lack(name, node, share)
+        return owed
+
+    def contested(self) -> set[str]:
+        return {node for node, owed in self.owed().items() if not self.free[node].covers(owed)}
+
+    def advance(self) -> bool:
+        """Takes every step that is safe. Returns whether there was any."""
+        moved = False
+        while True:
+            contested = self.contested()
+            steps = [self.grow(name) | self.shed(name, contested) for name in self.apps]
+            if not any(steps):
+                return moved
+            moved = True
+
+    def grow(self, name: str) -> bool:
+        app, grown = self.apps[name].app, False
+        for node, share in self.wants(name).items():
+            has = self.shares[name].get(node, 0)
+            fits = largest_share(app, self.lack(name, node, share), share, self.free[node])
+            least = share if app.even else max(has + 1, min(app.min_cpu, share))
+            if fits >= least and self.free[node].covers(self.lack(name, node, fits)):
+                self.set_share(name, node, fits)
+                grown = True
+        return grown
+
+    def shed(self, name: str, contested: set[str]) -> bool:
+        app, shares, goal, shed = self.apps[name].app, self.shares[name], self.goals[name], False
+        if app.even and self.wants(name):
+            return False
+        for node in sorted(shares, key=lambda node: (node not in contested, node)):
+            has, excess = shares[node], sum(shares.values()) - app.demand
+            keep = max(goal.get(node, 0), has - excess)
+            if keep or len(shares) <= app.min_instances:
+                keep = max(keep, app.min_cpu)
+            if keep < has:
+                self.set_share(name, node, keep)
+                shed = True
+        return shed
+
+    def take_detour(self) -> tuple[str, Placement] | None:
+        """Parks the cheapest share that is in someone's way."""
+        contested, owed = self.contested(), self.owed()
+        blockers = sorted(
+            (self.detours[name], node in self.goals[name], self.apps[name].app.memory, name, node)
+            for name, shares in self.shares.items()
+            for node, has in shares.items()
+            if node in contested and has > self.goals[name].get(node, 0)
+        )
+        for detours, stays, _, name, node in blockers:
+            traveller, shares = self.apps[name], self.shares[name]
+            if detours >= _MAX_DETOURS_PER_APP or (stays and traveller.app.even):
+                continue
+            keep = self.goals[name].get(node, 0)
+            parked = max(shares[node] - keep, traveller.app.min_cpu)
+            need = instance_cost(traveller.app, parked)
+            choices = traveller.open_nodes - shares.keys() - self.goals[name].keys()
+            spots = [
+                (self.free[spot].cpu, spot) for spot in choices if (self.free[spot] - owed[spot]).covers(need)
+            ]
+            if spots:
+                self.set_share(name, min(spots)[1], parked)
+                self.set_share(name, node, keep)
+                self.detours[name] += 1
+                return name, dict(shares)
+        return None
+
+
+def find_route(terrain: Terrain, goals: Mapping[str, Placement]) -> Route:
+    """Reachable means that every traveller gets all the shares of its goal."""
+    rehearsal, now = _Rehearsal(terrain, goals), {}
+    moved = rehearsal.advance()
+    while any(rehearsal.wants(name) for name in rehearsal.apps):
+        detour = rehearsal.take_detour()
+        if detour is None:
+            return Route(reachable=False)
+        if not moved:
+            now[detour[0]] = detour[1]
+        rehearsal.advance()
+        moved = True
+    return Route(reachable=True, detours=now)

@@ -1,0 +1,43 @@
+"""Remembers an app's failed writes, so that they are retried ever more slowly and can be reported.
+
+Nothing here must outlive the process: after a restart, each write is simply tried once more.
+"""
+
+from dataclasses import dataclass
+
+from semiflex.control.writes import Action, Failure
+
+_FIRST_RETRY = 0.05  # most failures are conflicts, which the next watch event resolves
+_MAX_RETRY = 5
+_FIRST_REFUSED_RETRY = 1
+_MAX_REFUSED_RETRY = 120
+
+
+@dataclass(frozen=True, slots=True)
+class Setback:
+    failure: Failure
+    since: float
+    retry_at: float
+    count: int
+
+
+class Setbacks:
+    def __init__(self) -> None:
+        self.refused: dict[Action, Setback] = {}
+        self.retry_at = 0.0  # for the whole app, after a conflict or an outage
+        self._in_a_row = 0
+
+    def record(self, done: tuple[Action, ...], failure: Failure | None, now: float) -> None:
+        for action in done:
+            if failure is None or action is not failure.write.action:
+                self.refused.pop(action, None)
+        if failure is None:
+            self._in_a_row = 0
+        elif failure.refused:
+            earlier = self.refused.get(failure.write.action)
+            since, count = (earlier.since, earlier.count + 1) if earlier else (now, 1)
+            delay = min(_FIRST_REFUSED_RETRY * 2 ** min(count - 1, 10), _MAX_REFUSED_RETRY)
+            self.refused[failure.write.action] = Setback(failure, since, now + delay, count)
+        else:
+            self.retry_at = now + min(_FIRST_RETRY * 2 ** min(self._in_a_row, 10), _MAX_RETRY)
+            self._in_a_row += 1

@@ -1,0 +1,235 @@
+"""What apps and pools report. No message holds a clock, so that a settled cluster gets no writes."""
+
+from collections.abc import Iterable, Sequence
+
+from semiflex.api.app import AppStatus, InstanceStatus
+from semiflex.api.pool import PoolStatus
+from semiflex.api.quantity import format_cpu
+from semiflex.api.schema import Condition, Json, Model
+from semiflex.control.app_view import Member, Obstacle
+from semiflex.control.cluster import Kind
+from semiflex.control.consolidation import CONSOLIDATING
+from semiflex.control.endpoints import TrafficReport, Verdict
+from semiflex.control.intent import shares
+from semiflex.control.objects import AppResource, PoolResource
+from semiflex.control.snapshot import DEFAULT_POOL, PoolView, Sidelined
+from semiflex.control.turn import Turn
+from semiflex.control.writes import Action, Event, Verb, Write, write_to
+from semiflex.planner import Assessment, Shortfall
+
+READY = "Ready"
+SETTLED = "Settled"
+MOVABLE = "Movable"
+
+_MAX_MESSAGE = 1000
+# These pass by themselves, so they are worth a condition but not an event.
+_ROUTINE = frozenset(
+    {"Starting", "WaitingForPod", "Planning", "Checking", "Resizing", "Draining", "WarmingUp", "Scheduling"}
+    | {"CarryingLoad", "WaitingForRoom", "WaitingForTurn", "RollingOut", "Converging", "Replanning"}
+    | {"FinishingMove", "NodesJoining", "WaitingForBalancer"}
+)
+
+
+def _conditions(
+    old: Sequence[Condition], verdicts: Iterable[Verdict], keep: Sequence[str], now: float
+) -> tuple[Condition, ...]:
+    before = {condition.type: condition for condition in old}
+    new = {kind: before[kind] for kind in keep if kind in before}
+    for verdict in verdicts:
+        earlier = before.get(verdict.type)
+        unchanged = earlier is not None and (earlier.status == "True") == verdict.holds
+        new[verdict.type] = Condition(
+            type=verdict.type,
+            status="True" if verdict.holds else "False",
+            reason=verdict.reason,
+            message=verdict.message[:_MAX_MESSAGE],
+            last_transition_time=earlier.last_transition_time if earlier and unchanged else now,
+        )
+    return tuple(sorted(new.values(), key=lambda condition: (condition.type != READY, condition.type)))
+
+
+def _events(old: Sequence[Condition], new: Sequence[Condition]) -> list[Event]:
+    before = {condition.type: condition for condition in old}
+    events = {}
+    for condition in new:
+        earlier, holds = before.get(condition.type), condition.status == "True"
+        if earlier and (earlier.status, earlier.reason) == (condition.status, condition.reason):
+            continue
+        if condition.type == CONSOLIDATING:
+            if holds or condition.reason == "NoSpareRoom":
+                events[condition.reason] = Event(
+                    CONSOLIDATING if holds else condition.reason, condition.message
+                )
+        elif condition.type == READY if holds else condition.reason not in _ROUTINE:
+            events[condition.reason] = Event(condition.reason, condition.message, warning=not holds)
+    return list(events.values())
+
+
+def _patch(old: Model, new: Model) -> Json:
+    """A merge patch of what differs. An empty list is left out of the stored status."""
+    before, after = old.to_json(), new.to_json()
+    changed = (key for key in (*before, *after) if before.get(key) != after.get(key))
+    return {"status": {key: None if after.get(key) == [] else after.get(key) for key in changed}}
+
+
+def status_write(resource: AppResource | PoolResource, status: AppStatus | PoolStatus) -> Write | None:
+    if status == resource.status:
+        return None
+    kind = Kind.APP if isinstance(resource, AppResource) else Kind.POOL
+    events = _events(resource.status.conditions, status.conditions)
+    if isinstance(resource, AppResource) and isinstance(status, AppStatus):
+        new = (each for each in status.refusals if each not in resource.status.refusals)
+        events += [
+            Event("NodeRefused", f"Avoiding the node {each.node}. {each.message}", True) for each in new
+        ]
+        if status.move_back_off and status.move_back_off != resource.status.move_back_off:
+            events.append(Event("MoveGivenUp", status.move_back_off.message, True))
+    return write_to(resource, kind, Action.REPORT, Verb.STATUS, _patch(resource.status, status), *events)
+
+
+def _instances(members: Iterable[Member]) -> tuple[InstanceStatus, ...]:
+    return tuple(
+        InstanceStatus(pod=m.name, node=m.place, cpu=format_cpu(m.held), weight=m.weight, ready=m.ready)
+        for m in sorted(members, key=lambda member: (member.place, member.name))
+        if m.place
+    )
+
+
+def at_target(turn: Turn) -> bool:
+    roles, goal = turn.roles, turn.intent.target
+    return (
+        len(turn.app.members) == len(roles.holders) == len(goal) > 0
+        and not turn.intent.detour
+        and all(
+            m.ready and m.weight == m.held == m.main.promised.cpu == goal[m.place] for m in turn.app.members
+        )
+    )
+
+
+def _why_not_settled(turn: Turn, plan_error: str | None) -> Obstacle | None:
+    app, unplaced = turn.app, turn.planning.unplaced
+    if turn.stuck:
+        return turn.obstacles[0]
+    if plan_error and not turn.planning.answered:
+        return Obstacle("PlanFailed", plan_error)
+    if (
+        app.spec.paused
+        and (sum(turn.intent.target.values()) != app.need or not at_target(turn))
+        and not turn.obstacles
+    ):
+        return Obstacle("Paused", "spec.paused is true, so the pods keep their size and place.")
+    if unplaced and turn.planning.answered:
+        message = f"{format_cpu(unplaced.cpu)} CPU has no room: " if unplaced.cpu else ""
+        message += f"{unplaced.message.rstrip('.')}."
+        if turn.intent.refusals and unplaced.reason is not Shortfall.INSTANCE_LIMIT:
+            last = turn.intent.refusals[-1]
+            message += f" The node {last.node} did not take a pod: {last.message}"
+        return Obstacle(unplaced.reason.value, message)
+    if turn.obstacles:
+        return turn.obstacles[0]
+    if not turn.planning.answered:
+        return Obstacle("Planning", "The plan is being made.")
+    replicas = app.deployment.replicas if app.deployment else 0
+    if not at_target(turn) or replicas != len(turn.intent.target):
+        return Obstacle("Converging", "The pods are being brought to the target.")
+    return None
+
+
+def _ready(turn: Turn, obstacle: Obstacle | None) -> Verdict:
+    app = turn.app
+    count, least = sum(member.ready for member in app.members), app.demand.min_instances
+    pods = f"{count} Ready pod{'' if count == 1 else 's'}"
+    if app.served >= app.need and count >= least:
+        return Verdict(
+            READY, True, "LoadServed", f"The load of {format_cpu(app.demand.cpu)} CPU is served by {pods}."
+        )
+    reason, cause = obstacle or ("Converging", "")
+    served = f"{format_cpu(min(app.served, app.need))} of {format_cpu(app.need)} CPU is served by {pods}"
+    served += f", of at least {least}" if count < least > 1 else ""
+    degraded = app.has_served and (reason in _ROUTINE or reason == "PodNotReady")
+    return Verdict(READY, False, "Degraded" if degraded else reason, f"{served}. {cause}".strip())
+
+
+def _movable(turn: Turn) -> list[Verdict]:
+    """Present only while something pins the pods."""
+    app, back_off = turn.app, turn.intent.back_off
+    obstacle = app.immovable() or next(filter(None, map(app.protects, app.members)), None)
+    if obstacle is None and back_off and turn.intent.backing_off(turn.now):
+        obstacle = Obstacle("BackingOff", back_off.message)
+    return [Verdict(MOVABLE, False, *obstacle)] if obstacle else []
+
+
+def app_status(turn: Turn, plan_error: str | None) -> AppStatus:
+    resource, intent = turn.app.app, turn.intent
+    obstacle = _why_not_settled(turn, plan_error)
+    ready = _ready(turn, obstacle)
+    settled = Verdict(SETTLED, obstacle is None, *(obstacle or ("AtTarget", "The pods match the plan.")))
+    verdicts = (ready, settled, *_movable(turn), *turn.traffic.verdicts)
+    # Whoever waits for Ready at this generation should then find the new shares, not the old ones.
+    caught_up = obstacle is None or not ready.holds or obstacle.reason not in _ROUTINE or turn.slow
+    serving = sum(member.ready for member in turn.app.members)
+    return AppStatus(
+        observed_generation=resource.generation if caught_up else resource.status.observed_generation,
+        instances=_instances(turn.app.members),
+        ready_instances=f"{serving}/{len(intent.target)}",
+        target=shares(intent.target),
+        detour=shares(intent.detour),
+        refusals=intent.refusals,
+        move_back_off=intent.back_off,
+        conditions=_conditions(resource.status.conditions, verdicts, turn.traffic.undecided, turn.now),
+    )
+
+
+def sidelined_status(app: Sidelined, traffic: TrafficReport, now: float) -> AppStatus:
+    old = app.app.status
+    verdicts = (
+        Verdict(READY, False, *app.obstacle),
+        Verdict(SETTLED, False, *app.obstacle),
+        *traffic.verdicts,
+    )
+    update = {
+        "observed_generation": app.app.generation,
+        "instances": _instances(app.members),
+        "ready_instances": f"{sum(member.ready for member in app.members)}/{len(old.target)}",
+        "conditions": _conditions(old.conditions, verdicts, traffic.undecided, now),
+    }
+    return old.model_copy(update=update)
+
+
+def nodes_used(view: PoolView) -> int:
+    return len({member.place for app in view.apps for member in app.members} & view.pool.nodes.keys())
+
+
+def pool_status(
+    view: PoolView,
+    resource: PoolResource,
+    assessment: Assessment,
+    consolidating: Verdict | None,
+    error: str | None,
+    now: float,
+) -> PoolStatus:
+    pool = view.pool
+    if resource.error or error:
+        ready = Verdict(
+            READY, False, "InvalidSpec" if resource.error else "PlanFailed", resource.error or error or ""
+        )
+    elif not pool.nodes:
+        ready = Verdict(READY, False, "NoNodes", "No node belongs to the pool.")
+    else:
+        ready = Verdict(
+            READY, True, "HasNodes", f"{pool.usable_count} of {len(pool.nodes)} nodes can take pods."
+        )
+    verdicts = [ready, *filter(None, [consolidating])]
+    if pool.lost_to and pool.name != DEFAULT_POOL:
+        lost = ", ".join(f"{count} to {name}" for name, count in sorted(pool.lost_to.items()))
+        verdicts.append(
+            Verdict("OwnsItsNodes", False, "Overlap", f"Nodes that it selects belong to older pools: {lost}.")
+        )
+    return PoolStatus(
+        observed_generation=resource.generation,
+        nodes=len(pool.nodes),
+        nodes_used=nodes_used(view),
+        lower_bound=assessment.lower_bound,
+        single_instance_nodes=assessment.single_instance_nodes,
+        conditions=_conditions(resource.status.conditions, verdicts, [CONSOLIDATING], now),
+    )

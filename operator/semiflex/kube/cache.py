@@ -1,0 +1,127 @@
+"""Keeps the pure `Cluster` current, and knows how far it can be trusted."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+from semiflex.api.schema import Json
+from semiflex.control.cluster import Cluster, Kind
+from semiflex.kube import resources
+from semiflex.kube.client import ApiError, Client
+from semiflex.kube.paths import path
+from semiflex.kube.watch import Watch
+
+# kopf tells of no deletion that happened while its watch was down, so the resources are also listed.
+_RELIST_SECONDS = 30
+_FRESH_SECONDS = 3
+
+log = logging.getLogger(__name__)
+
+
+class Cache:
+    def __init__(self, client: Client, on_change: Callable[[], None]) -> None:
+        self.cluster = Cluster()
+        self._client = client
+        self._on_change = on_change
+        self._resources_listed = asyncio.Event()
+        self._catch_up_wanted = asyncio.Event()
+        self._current_at = -math.inf
+        self._watches = [
+            Watch(
+                client,
+                path(kind),
+                on_put=partial(self.put, kind),
+                on_delete=partial(self.delete, kind),
+                on_list=partial(self._keep_only, kind),
+            )
+            for kind in Kind
+            if kind not in resources.KINDS
+        ]
+
+    @property
+    def loaded(self) -> bool:
+        return self._resources_listed.is_set() and all(watch.listed.is_set() for watch in self._watches)
+
+    @property
+    def connected(self) -> bool:
+        return all(watch.error is None for watch in self._watches)
+
+    @property
+    def fresh(self) -> bool:
+        return time.monotonic() < self._current_at + _FRESH_SECONDS
+
+    def request_catch_up(self) -> None:
+        if time.monotonic() > self._current_at + _FRESH_SECONDS / 2:
+            self._catch_up_wanted.set()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            for watch in self._watches:
+                tasks.create_task(watch.run())
+            tasks.create_task(resources.follow_resources(self._on_resource))
+            tasks.create_task(self._relist_resources())
+            tasks.create_task(self._catch_up_on_request())
+
+    async def catch_up(self) -> None:
+        """Returns once the cache holds every change made before this call."""
+        await asyncio.gather(self._catch_up_watches(), self._list_resources())
+
+    def put(self, kind: Kind, body: Json) -> None:
+        try:
+            changed = self.cluster.tables[kind].put(body)
+        except (ValueError, KeyError, TypeError):
+            log.exception("cannot read an object", extra={"kind": kind, "object": body["metadata"]["name"]})
+            return
+        if changed:
+            self._on_change()
+
+    def delete(self, kind: Kind, uid: str) -> None:
+        if self.cluster.tables[kind].delete(uid):
+            self._on_change()
+
+    def _keep_only(self, kind: Kind, uids: set[str], version: int) -> None:
+        self.cluster.tables[kind].keep_only(uids, version)
+        self._on_change()
+
+    def _on_resource(self, kind: Kind, body: Json, gone: bool) -> None:
+        if gone:
+            self.delete(kind, body["metadata"]["uid"])
+        else:
+            self.put(kind, body)
+
+    async def _catch_up_watches(self) -> None:
+        started = time.monotonic()
+        await asyncio.gather(*(watch.catch_up() for watch in self._watches))
+        self._current_at = max(self._current_at, started)
+        self._on_change()
+
+    async def _catch_up_on_request(self) -> None:
+        while True:
+            await self._catch_up_wanted.wait()
+            await self._catch_up_watches()
+            self._catch_up_wanted.clear()
+
+    async def _list_resources(self) -> None:
+        while True:
+            try:
+                for kind in resources.KINDS:
+                    uids = set()
+                    async for page in self._client.pages(path(kind)):
+                        for item in page["items"]:
+                            uids.add(item["metadata"]["uid"])
+                            self.put(kind, item)
+                    self._keep_only(kind, uids, int(page["metadata"]["resourceVersion"]))
+            except ApiError as error:
+                log.warning("cannot list the resources", extra={"error": error.message})
+                await asyncio.sleep(2)
+            else:
+                self._resources_listed.set()
+                return
+
+    async def _relist_resources(self) -> None:
+        while True:
+            await self._list_resources()
+            await asyncio.sleep(_RELIST_SECONDS)

@@ -1,0 +1,54 @@
+"""Posts Kubernetes events in the background, so that none of them delays a step."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+
+from semiflex.api.names import FIELD_MANAGER
+from semiflex.api.schema import API_VERSION, format_time
+from semiflex.control.cluster import Kind
+from semiflex.control.objects import Record
+from semiflex.control.writes import Event
+from semiflex.kube.client import ApiError, Client
+
+_QUEUE_SIZE = 10_000
+_MAX_MESSAGE = 1024
+
+log = logging.getLogger(__name__)
+
+
+class EventPoster:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._queue: asyncio.Queue[tuple[Kind, Record, Event, float]] = asyncio.Queue(_QUEUE_SIZE)
+
+    def post(self, kind: Kind, subject: Record, event: Event) -> None:
+        """Also logs it: the log has each decision even where the event is lost."""
+        name = f"{subject.namespace}/{subject.name}".lstrip("/")
+        level = logging.WARNING if event.warning else logging.INFO
+        log.log(
+            level, event.message, extra={"reason": event.reason, "app" if kind is Kind.APP else "pool": name}
+        )
+        with suppress(asyncio.QueueFull):
+            self._queue.put_nowait((kind, subject, event, time.time()))
+
+    async def run(self) -> None:
+        while True:
+            kind, subject, event, moment = await self._queue.get()
+            involved = {"apiVersion": API_VERSION, "kind": kind, "name": subject.name, "uid": subject.uid}
+            body = {
+                "metadata": {"name": f"{subject.name[:200].rstrip('.-')}.{time.time_ns():x}"},
+                "involvedObject": {**involved, "namespace": subject.namespace},
+                "type": "Warning" if event.warning else "Normal",
+                "reason": event.reason,
+                "message": event.message[:_MAX_MESSAGE],
+                "source": {"component": FIELD_MANAGER},
+                "firstTimestamp": format_time(moment),
+                "lastTimestamp": format_time(moment),
+                "count": 1,
+            }
+            try:
+                await self._client.create(f"/api/v1/namespaces/{subject.namespace or 'default'}/events", body)
+            except ApiError as error:
+                log.debug("cannot post an event", extra={"error": error.message})

@@ -1,0 +1,105 @@
+"""The level-triggered loop: observe, publish the weights, and, on the leader, decide and act."""
+
+import asyncio
+import time
+from contextlib import suppress
+
+from semiflex.control.controller import Controller
+from semiflex.control.cycle import Moment
+from semiflex.control.jobs import Job
+from semiflex.control.snapshot import Observer, Snapshot
+from semiflex.control.writes import Batch
+from semiflex.kube.cache import Cache
+from semiflex.kube.lease import Lease
+from semiflex.kube.metrics import Metrics
+from semiflex.kube.planners import Planners
+from semiflex.kube.writer import Writer
+from semiflex.traffic.publisher import Publisher
+
+_IDLE_SECONDS = 5  # for the slow clocks: refusals, back-offs and windows
+_LEAST_PAUSE = 0.005
+_REST_FACTOR = 2  # after a cycle, the watches and writes get this many times its duration
+
+
+class Loop:
+    def __init__(
+        self,
+        cache: Cache,
+        lease: Lease,
+        writer: Writer,
+        publisher: Publisher,
+        metrics: Metrics,
+        wake: asyncio.Event,
+    ) -> None:
+        self.last_cycle: float | None = None
+        self._cache = cache
+        self._lease = lease
+        self._writer = writer
+        self._publisher = publisher
+        self._metrics = metrics
+        self._wake = wake
+        self._observer = Observer(cache.cluster)
+        self._planners = Planners()
+        self._controller: Controller | None = None
+        self._term = 0
+        self._tasks = asyncio.TaskGroup()
+
+    async def run(self) -> None:
+        try:
+            async with self._tasks:
+                while True:
+                    self._wake.clear()
+                    started = time.process_time()
+                    due = self._cycle() if self._cache.loaded else time.time() + _IDLE_SECONDS
+                    await asyncio.sleep(max((time.process_time() - started) * _REST_FACTOR, _LEAST_PAUSE))
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(due - time.time()):
+                            await self._wake.wait()
+        finally:
+            self._planners.close()
+
+    def _cycle(self) -> float:
+        """Returns when the next one is due at the latest."""
+        self.last_cycle, now = time.monotonic(), time.time()
+        if self._lease.term != self._term:
+            self._term, self._controller = self._lease.term, None
+            self._planners.warm_up()
+            self._tasks.create_task(self._take_over(self._term))
+        controller = self._controller if self._lease.held() else None
+        snapshot = self._observer.snapshot()
+        self._publisher.publish(snapshot.endpoints, leading=controller is not None)
+        if controller is None:
+            self._metrics.state = None
+            return now + _IDLE_SECONDS
+        if not self._cache.connected:
+            return now + 0.2
+        return min(self._lead(controller, snapshot, now), now + _IDLE_SECONDS)
+
+    def _lead(self, controller: Controller, snapshot: Snapshot, now: float) -> float:
+        decisions = controller.decide(snapshot, Moment(now, self._cache.fresh, self._publisher.report))
+        self._metrics.state = snapshot, controller
+        for batch in decisions.batches:
+            self._tasks.create_task(self._write(controller, batch))
+        for job in decisions.jobs:
+            self._tasks.create_task(self._plan(controller, job))
+        if decisions.wants_fresh:
+            self._cache.request_catch_up()
+        return decisions.due
+
+    async def _take_over(self, term: int) -> None:
+        """The last leader's final writes must be in the cache before we read its intentions from it."""
+        await self._cache.catch_up()
+        if term == self._term:
+            self._controller = Controller()
+            self._wake.set()
+
+    async def _write(self, controller: Controller, batch: Batch) -> None:
+        done, failure = await self._writer.write(batch)
+        controller.written(batch, done, failure, time.time())
+        self._wake.set()
+
+    async def _plan(self, controller: Controller, job: Job) -> None:
+        with self._metrics.planning_seconds.labels(type(job).__name__.lower()).time():
+            result = await self._planners.run(job)
+        controller.finished(job, result, time.time())
+        self._wake.set()

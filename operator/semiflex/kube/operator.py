@@ -1,0 +1,67 @@
+"""Puts the operator together and runs it until a signal."""
+
+import asyncio
+import logging
+import signal
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from semiflex.kube import probes
+from semiflex.kube.cache import Cache
+from semiflex.kube.children import build_publisher
+from semiflex.kube.client import Client
+from semiflex.kube.events import EventPoster
+from semiflex.kube.lease import Lease
+from semiflex.kube.login import LoginError, log_in, own_namespace
+from semiflex.kube.loop import Loop
+from semiflex.kube.metrics import Metrics
+from semiflex.kube.preflight import StartError, check_cluster
+from semiflex.kube.writer import Writer
+from semiflex.traffic import balancer
+from semiflex.traffic.settings import Address, TrafficSettings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    metrics_address: Address | None
+    lease_namespace: str | None
+    lease_seconds: int
+    traffic: TrafficSettings
+
+
+async def operate(settings: Settings) -> None:
+    """Returns after SIGINT or SIGTERM. Raises StartError where it cannot start."""
+    work = asyncio.create_task(_operate(settings))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, lambda: work.cancelling() or work.cancel())
+    try:
+        await work
+    except* asyncio.CancelledError:
+        log.info("stopped")
+    except* (LoginError, StartError, balancer.StartError) as errors:
+        raise StartError(str(errors.exceptions[0])) from None
+
+
+async def _operate(settings: Settings) -> None:
+    async with AsyncExitStack() as stack:
+        client, wake, metrics = Client(log_in), asyncio.Event(), Metrics()
+        stack.push_async_callback(client.close)
+        await client.log_in()
+        cache, events = Cache(client, wake.set), EventPoster(client)
+        lease = Lease(client, settings.lease_namespace or own_namespace(), settings.lease_seconds, wake.set)
+        client.may_write = lease.held
+        publisher = build_publisher(settings.traffic, client, metrics.registry, wake.set)
+        loop = Loop(cache, lease, Writer(client, cache, events, metrics), publisher, metrics, wake)
+        if address := settings.metrics_address:
+            try:
+                await stack.enter_async_context(probes.serving(address, metrics, loop))
+            except OSError as error:
+                raise StartError(f"--metrics-address: {error}") from error
+        await check_cluster(client)
+        stack.push_async_callback(lease.release)
+        log.info("started", extra={"identity": lease.identity})
+        async with asyncio.TaskGroup() as tasks:
+            for part in (cache, lease, events, publisher, loop):
+                tasks.create_task(part.run())

@@ -1,0 +1,89 @@
+"""kopf watches our two resources, and hands each event to the cache.
+
+Only `on.event` is used, and it returns nothing: kopf's other handlers write annotations or finalizers.
+"""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import kopf
+
+from semiflex.api.schema import GROUP, VERSION, Json
+from semiflex.control.cluster import Kind
+from semiflex.kube.login import log_in
+from semiflex.kube.paths import plural
+from semiflex.kube.watch import GRACE_SECONDS, WATCH_SECONDS
+
+KINDS = (Kind.APP, Kind.POOL)
+
+_RESTART_SECONDS = 2
+
+log = logging.getLogger(__name__)
+
+Listener = Callable[[Kind, Json, bool], None]  # the last argument: whether the object is gone
+
+
+def _registry(listener: Listener) -> kopf.OperatorRegistry:
+    registry = kopf.OperatorRegistry()
+
+    @kopf.on.login(registry=registry)
+    def login(**_: Any) -> kopf.ConnectionInfo:
+        return log_in()
+
+    def follow(kind: Kind) -> None:
+        @kopf.on.event(GROUP, VERSION, plural(kind), id=plural(kind), registry=registry)
+        async def forward(event: kopf.RawEvent, **_: Any) -> None:
+            listener(kind, dict(event["object"]), event["type"] == "DELETED")
+
+    for kind in KINDS:
+        follow(kind)
+    return registry
+
+
+def _settings() -> kopf.OperatorSettings:
+    settings = kopf.OperatorSettings()
+    settings.posting.enabled = False
+    settings.scanning.disabled = True  # so that we need no right to watch namespaces or CRDs
+    settings.watching.server_timeout = WATCH_SECONDS
+    settings.watching.client_timeout = WATCH_SECONDS + GRACE_SECONDS
+    settings.watching.connect_timeout = settings.networking.connect_timeout = GRACE_SECONDS
+    settings.networking.request_timeout = WATCH_SECONDS
+    settings.networking.error_backoffs = (0.5, 1, 2, 2, 2)
+    return settings
+
+
+async def follow_resources(listener: Listener) -> None:
+    """Runs until it is cancelled.
+
+    kopf gets a thread and an event loop of its own: on ours it would take over the signals, and cancel every
+    task that it finds when it stops, as it does after a long outage.
+    """
+    loop, stop = asyncio.get_running_loop(), threading.Event()
+
+    def hand_over(kind: Kind, body: Json, gone: bool) -> None:
+        if not stop.is_set():
+            loop.call_soon_threadsafe(listener, kind, body, gone)
+
+    def run() -> None:
+        while not stop.is_set():
+            try:
+                asyncio.run(
+                    kopf.operator(
+                        registry=_registry(hand_over),
+                        settings=_settings(),
+                        clusterwide=True,
+                        standalone=True,
+                    )
+                )
+            except Exception as error:
+                log.warning("kopf stopped and will be restarted", extra={"error": repr(error)})
+            stop.wait(_RESTART_SECONDS)
+
+    threading.Thread(target=run, name="kopf", daemon=True).start()
+    try:
+        await asyncio.Future()
+    finally:
+        stop.set()

@@ -1,0 +1,103 @@
+"""Makes a batch's writes, each under the preconditions that it was decided on, and caches the answers."""
+
+import asyncio
+import logging
+
+from semiflex.api.schema import Json
+from semiflex.control.cluster import Kind
+from semiflex.control.writes import Batch, Failure, Verb, Write
+from semiflex.kube.cache import Cache
+from semiflex.kube.client import MERGE, MUST_NOT_EXIST, STRATEGIC, ApiError, Client
+from semiflex.kube.events import EventPoster
+from semiflex.kube.metrics import Metrics
+from semiflex.kube.paths import path
+
+_PARALLEL_BATCHES = 16
+
+log = logging.getLogger(__name__)
+
+
+class Writer:
+    def __init__(self, client: Client, cache: Cache, events: EventPoster, metrics: Metrics) -> None:
+        self._client = client
+        self._cache = cache
+        self._events = events
+        self._metrics = metrics
+        self._slots = asyncio.Semaphore(_PARALLEL_BATCHES)
+
+    async def write(self, batch: Batch) -> tuple[list[Write], Failure | None]:
+        done: list[Write] = []
+        versions: dict[str | None, str] = {}  # a later write to an object follows on from the earlier one
+        async with self._slots:
+            for write in batch.writes:
+                try:
+                    if write.verb is Verb.EVICT:
+                        await self._check_unchanged(batch)
+                    answer = await self._send(
+                        write, versions.get(write.uid) or str(write.version or MUST_NOT_EXIST)
+                    )
+                except ApiError as error:
+                    return done, self._failed(write, error)
+                if answer is not None:
+                    versions[write.uid] = answer["metadata"]["resourceVersion"]
+                    self._cache.put(write.kind, answer)
+                done.append(write)
+                self._metrics.count_write(write)
+                for event in write.events:
+                    self._events.post(batch.kind, batch.subject, event)
+        return done, None
+
+    async def _check_unchanged(self, batch: Batch) -> None:
+        """An eviction cannot be taken back, and kopf's watch gives no proof that it is current."""
+        subject = batch.subject
+        present = await self._client.get(path(batch.kind, subject.namespace, subject.name))
+        self._cache.put(batch.kind, present)
+        if (present["metadata"]["uid"], present["metadata"]["generation"]) != (
+            subject.uid,
+            subject.generation,
+        ):
+            raise ApiError(409, "the app was edited")
+
+    async def _send(self, write: Write, version: str) -> Json | None:
+        where = path(write.kind, write.namespace, write.name)
+        guard = {"resourceVersion": version, **({"uid": write.uid} if write.uid else {})}
+        body = {**write.body, "metadata": {**write.body.get("metadata", {}), **guard}}
+        match write.verb:
+            case Verb.APPLY:
+                return await self._client.apply(where, body)
+            case Verb.PATCH:
+                return await self._client.patch(where, body, STRATEGIC)
+            case Verb.RESIZE:
+                return await self._client.patch(f"{where}/resize", body, STRATEGIC)
+            case Verb.STATUS:
+                return await self._client.patch(f"{where}/status", body, MERGE)
+            case Verb.DELETE:
+                await self._client.delete(where, str(write.uid))
+                self._cache.delete(write.kind, str(write.uid))
+                return None
+            case Verb.EVICT:
+                return await self._evict(write, where, guard)
+
+    async def _evict(self, write: Write, where: str, guard: Json) -> Json | None:
+        eviction = {
+            "apiVersion": "policy/v1",
+            "kind": "Eviction",
+            "metadata": {"name": write.name, "namespace": write.namespace},
+            "deleteOptions": {"preconditions": guard},
+        }
+        await self._client.create(f"{where}/eviction", eviction)
+        # The answer is not the pod, and the next cycle must not take it for alive.
+        try:
+            return await self._client.get(where)
+        except ApiError as error:
+            if error.status == 404:
+                self._cache.delete(Kind.POD, str(write.uid))
+            return None
+
+    def _failed(self, write: Write, error: ApiError) -> Failure:
+        refused = not (error.outdated or error.transient)
+        self._metrics.count_error(error)
+        about = {"action": write.action, "kind": write.kind, "object": f"{write.namespace}/{write.name}"}
+        level = logging.DEBUG if error.outdated else logging.WARNING
+        log.log(level, "write failed", extra={**about, "status": error.status, "error": error.message})
+        return Failure(write, error.message, error.status, refused)
