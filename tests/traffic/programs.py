@@ -10,11 +10,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import yaml
-
 from localcluster.build import cache_directory, control_plane, find_go
-from localcluster.envoy import EXAMPLE as ENVOY_EXAMPLE
-from localcluster.envoy import Envoy
 from localcluster.process import CHECKOUT, LOOPBACK, Server, SetupError, fetch, free_port, installed_program
 from localcluster.requests import Target
 from semiflex.traffic.settings import Address
@@ -108,20 +104,8 @@ class HAProxy(Server):
             return None
 
 
-class EditedEnvoy(Envoy):
-    """examples/envoy.yaml after `edit` has changed it as a dictionary."""
-
-    def __init__(self, directory, xds_port, edit):
-        self.port, self.admin_port = free_port(), free_port()
-        text = ENVOY_EXAMPLE.read_text()
-        for example, port in {18000: xds_port, 10000: self.port, 9901: self.admin_port}.items():
-            text = text.replace(f"port_value: {example}", f"port_value: {port}")
-        config = yaml.safe_load(text)
-        edit(config)
-        path = directory / f"envoy-{self.port}.yaml"
-        path.write_text(yaml.dump(config))
-        command = [installed_program("envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart"]
-        Server.__init__(self, command, path.with_suffix(".log"))
+def statistic(envoy, name):
+    return int((fetch(envoy.admin_port, f"/stats?filter=^{name}$") or "").rpartition(": ")[2] or 0)
 
 
 def documented(marker):

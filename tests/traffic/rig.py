@@ -57,6 +57,9 @@ class Background:
         if not self._task.cancelled():
             self._task.result()
 
+    def wait_for_end(self):
+        self._thread.join(60)
+
     def call(self, function, *arguments, **options):
         async def on_loop():
             result = function(*arguments, **options)

@@ -13,7 +13,9 @@ from localcluster.requests import ConstantTraffic, Target, send
 from semiflex.control.endpoints import Uptake
 from semiflex.traffic.balancer import StartError
 
+from .programs import statistic
 from .rig import THREE, envoy_rig, with_first_endpoint, worst_gap
+from .rpc import call, rpc_servers
 
 
 @pytest.fixture
@@ -32,10 +34,6 @@ def serve(start, port, tmp_path):
         return rig, envoy
 
     return serve
-
-
-def statistic(envoy, name):
-    return int(fetch(envoy.admin_port, f"/stats?filter=^{name}$").rpartition(": ")[2] or 0)
 
 
 def test_new_weights_are_pending_until_envoy_uses_them(serve, pods):
@@ -190,4 +188,10 @@ def test_a_declared_envoy_counts_although_it_is_not_connected_here(start, port, 
 def test_a_port_in_use_is_an_error_that_names_the_flag(port):
     expected = pytest.raises(StartError, match=rf"--xds-address {LOOPBACK}:{port}: .*in use")
     with socket.create_server((LOOPBACK, port)), expected, envoy_rig(port) as rig:
-        wait_for(lambda: not rig._thread.is_alive(), "the publisher to give up")
+        rig.wait_for_end()
+
+
+def test_grpc_calls_on_one_connection_follow_the_weights(serve, start, pods):
+    port = start(rpc_servers(pods.addresses[:3]))
+    _, envoy = serve(pods.app(THREE, ports=[{"name": "rpc", "port": port, "protocol": "HTTP2"}]))
+    assert worst_gap(call(envoy.port, 350), THREE) < 1

@@ -13,6 +13,7 @@ from semiflex.traffic.settings import Address
 
 from .programs import HAProxy
 from .rig import FORTY, THREE, haproxy_rig, with_first_endpoint, worst_gap
+from .rpc import call, rpc_servers
 
 pytestmark = pytest.mark.usefixtures("needs_haproxy")
 
@@ -179,3 +180,9 @@ def test_a_standby_writes_nothing_and_takes_over_without_a_change(serve, start, 
     standby.settle(app)
     assert sorted(haproxy.weights().values()) == [85, 171, 256]
     assert all(verdict.holds for report in standby.history for verdict in report.verdicts)
+
+
+def test_grpc_calls_on_one_connection_follow_the_weights(serve, start, shop, pods):
+    port = start(rpc_servers(pods.addresses[:3]))
+    _, haproxy = serve(shop(THREE, ports=[{"name": "rpc", "port": port, "protocol": "HTTP2"}]))
+    assert worst_gap(call(haproxy.target.port, 700), THREE) < 1

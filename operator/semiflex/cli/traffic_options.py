@@ -42,8 +42,10 @@ HOST_PORT = HostPort()
 def _read_sockets(
     ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
 ) -> tuple[Address | Path, ...]:
-    unique = dict.fromkeys(values)
-    return tuple(Path(each) if "/" in each else HOST_PORT.convert(each, param, ctx) for each in unique)
+    return tuple(
+        Path(each) if each.startswith(("/", "./")) else HOST_PORT.convert(each, param, ctx)
+        for each in dict.fromkeys(values)
+    )
 
 
 def _read_prefix(_ctx: click.Context, _param: click.Parameter, value: str) -> str:
@@ -79,7 +81,7 @@ def traffic_options(command: Callable[..., None]) -> Callable[..., None]:
         "--haproxy-address",
         multiple=True,
         callback=_read_sockets,
-        metavar="HOST:PORT|PATH",
+        metavar="HOST:PORT|/PATH",
         help="An admin socket of HAProxy. Repeat it for several; a name stands for all of its addresses.",
     )
     @click.option(

@@ -111,13 +111,15 @@ class Keeper(ABC):
         loop = asyncio.get_running_loop()
         timer = self._timers.get(key)
         if timer is None or loop.time() + seconds < timer.when():
-            if timer:
-                timer.cancel()
+            self._cancel_timer(key)
             self._timers[key] = loop.call_later(seconds, self._mark, key)
 
-    def _mark(self, key: str) -> None:
+    def _cancel_timer(self, key: str) -> None:
         if timer := self._timers.pop(key, None):
             timer.cancel()
+
+    def _mark(self, key: str) -> None:
+        self._cancel_timer(key)
         if self._board.leading and key in self._board.apps:
             self._due.add(key)
             self._wake.set()
@@ -130,8 +132,7 @@ class Keeper(ABC):
     async def _work(self, key: str) -> None:
         while key in self._due:
             self._due.discard(key)
-            if timer := self._timers.pop(key, None):
-                timer.cancel()
+            self._cancel_timer(key)
             if self._board.leading and (app := self._board.apps.get(key)):
                 await self._attempt(app)
         self._working.discard(key)
@@ -145,10 +146,12 @@ class Keeper(ABC):
         except ChildError as error:
             self._board.count_failure()
             longest = _LAST_RETRY_SECONDS if error.reason else _LAST_TRANSIENT_RETRY_SECONDS
-            self._delays[key] = min(self._delays.get(key, _FIRST_RETRY_SECONDS / 2) * 2, longest)
-            self._come_back(key, self._delays[key])
+            earlier = self._delays.get(key, 0)
+            delay = self._delays[key] = min(earlier * 2 or _FIRST_RETRY_SECONDS, longest)
+            self._come_back(key, delay)
             if not error.reason:
-                log.debug("will try again", extra={"app": key, "error": error.message})
+                if earlier < delay == longest:
+                    log.warning("publishing keeps failing", extra={"app": key, "error": error.message})
                 return
             problem = Verdict(self.condition, False, error.reason, error.message)
             if problem != before:

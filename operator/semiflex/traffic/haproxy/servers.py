@@ -102,9 +102,8 @@ def commands(backend: str, present: Backend, wanted: Backend) -> list[str]:
         if old is None or not old.enabled:
             give.append(f"set server {path} state ready")
     for name in sorted(present.keys() - wanted.keys()):
-        if present[name].enabled:
-            take.append(f"set server {backend}/{name} state maint")
-        else:
+        take.append(f"set server {backend}/{name} state maint")
+        if not present[name].enabled:
             # HAProxy refuses this while the server has connections, so it is simply asked again.
             take.append(f"del server {backend}/{name}")
     return give + take
