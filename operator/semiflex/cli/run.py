@@ -52,7 +52,7 @@ def run(
     import asyncio
 
     from semiflex.kube.operator import Settings, operate
-    from semiflex.kube.preflight import StartError
+    from semiflex.traffic.balancer import StartError
 
     _log_as_json(log_level)
     try:

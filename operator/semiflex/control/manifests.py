@@ -39,7 +39,8 @@ def _metadata(app: AppResource, name: str) -> Json:
 
 
 def main_container(pod_spec: Json, spec: AppSpec) -> Json:
-    return next(each for each in pod_spec["containers"] if each["name"] == spec.main_container)
+    containers: list[Json] = pod_spec["containers"]
+    return next(each for each in containers if each["name"] == spec.main_container)
 
 
 def _size(container: Json, memory: int) -> None:

@@ -5,8 +5,8 @@ from semiflex.control.app_view import Member
 from semiflex.control.cluster import Kind
 from semiflex.control.overflow import overflow_sizes
 from semiflex.control.resizes import extra_room, rigid
-from semiflex.control.starts import awaiting_binding
-from semiflex.control.turn import Turn
+from semiflex.control.starts import awaiting_binding, spare_node
+from semiflex.control.turn import SLOW_SECONDS, Turn
 from semiflex.control.writes import Action, Event, Verb, write_to
 
 
@@ -31,6 +31,13 @@ def _outgrown(turn: Turn, twin: Member) -> bool:
     if old is None or (old in turn.roles.surplus and not turn.app.rolling and not turn.weights[old.uid]):
         return True
     load = turn.weights[old.uid]
+    if not twin.place:
+        # Its affinity was written for the room of that time, and cannot be changed.
+        share = max(load, turn.intent.goal.get(old.place, 0), turn.app.demand.min_cpu)
+        share = max(share, old.held) if turn.app.demand.even or not old.place else share
+        retry = twin.pod.unschedulable is not None and turn.now > twin.placed_at + SLOW_SECONDS
+        if retry and spare_node(turn, share, old):
+            return True
     if load <= twin.main.request.cpu:
         return False
     return rigid(turn.app, twin) or not turn.ledger.spare(twin.place).covers(extra_room(turn.app, twin, load))

@@ -1,4 +1,4 @@
-"""Decides which pods to start now: for shares without a pod, as twins of pods that must go, and as overflow."""
+"""Decides which pods to start now: for empty shares, as twins of pods that must go, and as overflow."""
 
 from dataclasses import dataclass
 
@@ -118,7 +118,7 @@ def _fill(turn: Turn, node: str, share: int) -> Start | None:
     )
 
 
-def _spare_node(turn: Turn, share: int, beside: Member | None) -> str | None:
+def spare_node(turn: Turn, share: int, beside: Member | None) -> str | None:
     """The old pod's own node if it has the room, else the one where the new pod is likeliest to stay."""
     app, pool, ledger = turn.app, turn.pool, turn.ledger
     need, candidates = app.cost(share), open_nodes(app, turn.intent, pool)
@@ -152,7 +152,7 @@ def _replacement(turn: Turn) -> Start | None:
         if turn.weights[old.uid] > share:
             turn.wait("CarryingLoad", f"The pod {old.name} keeps its CPU until other pods can take its load.")
             continue
-        node = _spare_node(turn, share, old)
+        node = spare_node(turn, share, old)
         if node is None and share < old.held:
             turn.wait(
                 "NoSpareRoom", f"No node has room for a smaller successor of the pod {old.name}.", stuck=True
@@ -194,7 +194,7 @@ def _left_to_rollout(turn: Turn, share: int) -> bool:
 
 
 def _rollout_step(turn: Turn) -> Start | None:
-    """The Deployment deletes an old pod as soon as a new one is available, so the new one must be its twin."""
+    """The Deployment deletes an old pod as soon as a new one is available, so each new one is a twin."""
     app, roles = turn.app, turn.roles
     turn.wait(
         "RollingOut",
@@ -224,9 +224,7 @@ def _rollout_step(turn: Turn) -> Start | None:
     least = app.demand.min_cpu if not app.demand.even else max(turn.weights.values())
     return _reserve(
         turn,
-        Start(
-            _spare_node(turn, least, None), max(least, 1), "the rollout waits for one more pod", surge=True
-        ),
+        Start(spare_node(turn, least, None), max(least, 1), "the rollout waits for one more pod", surge=True),
     )
 
 
@@ -243,7 +241,7 @@ def _twin_of(turn: Turn, old: Member) -> Start:
             )
             if planned >= least and usable:
                 return _reserve(turn, Start(node, planned, why, old, surge=True), owed=True)
-    return _reserve(turn, Start(_spare_node(turn, share, old), share, why, old, surge=True))
+    return _reserve(turn, Start(spare_node(turn, share, old), share, why, old, surge=True))
 
 
 def _overflow(turn: Turn) -> list[Start]:

@@ -1,4 +1,4 @@
-"""Decides when a pool needs the planner: only when its targets no longer serve its apps, or cannot be reached."""
+"""Decides when a pool needs the planner: when its targets no longer serve its apps, or are out of reach."""
 
 import math
 from collections.abc import Callable, Collection

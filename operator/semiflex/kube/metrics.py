@@ -1,4 +1,4 @@
-"""Prometheus metrics. Gauges are read from the last snapshot at each scrape, so series go with their objects."""
+"""Prometheus metrics. Gauges are read from the last snapshot, so series go with their objects."""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -15,9 +15,9 @@ from semiflex.kube.lease import Lease
 from semiflex.kube.login import LoginError, log_in, own_namespace
 from semiflex.kube.loop import Loop
 from semiflex.kube.metrics import Metrics
-from semiflex.kube.preflight import StartError, check_cluster
+from semiflex.kube.preflight import check_cluster
 from semiflex.kube.writer import Writer
-from semiflex.traffic import balancer
+from semiflex.traffic.balancer import StartError
 from semiflex.traffic.settings import Address, TrafficSettings
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ async def operate(settings: Settings) -> None:
         await work
     except* asyncio.CancelledError:
         log.info("stopped")
-    except* (LoginError, StartError, balancer.StartError) as errors:
+    except* (LoginError, StartError) as errors:
         raise StartError(str(errors.exceptions[0])) from None
 
 

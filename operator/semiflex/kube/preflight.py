@@ -6,14 +6,11 @@ import logging
 from semiflex.control.cluster import Kind
 from semiflex.kube.client import ApiError, Client
 from semiflex.kube.paths import path, plural
+from semiflex.traffic.balancer import StartError
 
 _PATIENCE_SECONDS = 30
 
 log = logging.getLogger(__name__)
-
-
-class StartError(Exception):
-    pass
 
 
 async def check_cluster(client: Client) -> None:

@@ -28,7 +28,7 @@ async def serving(address: Address, metrics: Metrics, loop: Loop) -> AsyncIterat
         return web.Response(status=500, text="the loop has stopped\n") if hung else web.Response(text="ok\n")
 
     async def ready(_: web.Request) -> web.Response:
-        """A standby is ready too, and so is a replica cut off from the API server: both still serve weights."""
+        """A standby is ready too, and so is a replica that lost the API server: both serve weights."""
         loading = loop.last_cycle is None
         return (
             web.Response(status=503, text="the caches are loading\n")
