@@ -2,6 +2,7 @@
 
 import click
 
+from semiflex.cli.plan import plan
 from semiflex.cli.run import run
 
 
@@ -11,4 +12,5 @@ def main() -> None:
     """Run the same services on fewer nodes."""
 
 
+main.add_command(plan)
 main.add_command(run)

@@ -43,6 +43,14 @@ class InputApp:
     replicas: int | None = None  # how many equal replicas it has today
     states_min_cpu: bool = False
 
+    @property
+    def from_table(self) -> bool:
+        return self.pool is None
+
+    @property
+    def pods_today(self) -> int:
+        return self.model.min_instances if self.replicas is None else self.replicas
+
 
 @dataclass(frozen=True)
 class TableDefaults:

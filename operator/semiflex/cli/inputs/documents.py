@@ -19,6 +19,8 @@ if TYPE_CHECKING or not yaml.__with_libyaml__:
 else:
     from yaml import CSafeLoader as SafeLoader
 
+_TOO_DEEP = f"is nested deeper than the limit of {MAX_YAML_DEPTH} levels"
+
 
 class _Loader(SafeLoader):
     """Reads as kubectl does: dates and clock times such as 22:00 stay text."""
@@ -84,14 +86,26 @@ def read_documents(source: Source) -> Iterator[Document]:
                 yield Document(source.name, value, node)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        # libyaml looks ahead, so on a long run of brackets it meets its own limit before we meet ours.
+        if "nesting depth" in str(error.problem):
+            raise InputError(f"{source.at(line)}: {_TOO_DEEP}") from None
         start = f" from line {error.context_mark.line + 1}" if error.context_mark else ""
         context = f" ({error.context}{start})" if error.context else ""
-        tabbed = "".join(source.text.split("\n")[line - 1 : line]).lstrip(" ").startswith("\t")
-        hint = "; indent with spaces, not tabs" if tabbed else ""
+        hint = _hint(source.text.split("\n"), line)
         raise InputError(f"{source.at(line)}: is not valid YAML: {error.problem}{context}{hint}") from None
     except yaml.reader.ReaderError as error:
         line = source.text.partition(chr(max(error.character, 0)))[0].count("\n") + 1
         raise InputError(f"{source.at(line)}: is not valid YAML: {error.reason}") from None
+
+
+def _hint(lines: list[str], line: int) -> str:
+    """Names the causes that an editor does not show. The parser may notice one a line late."""
+    for number, text in list(enumerate(lines[:line], 1))[-2:]:
+        if text.lstrip(" ").startswith("\t"):
+            return f"; line {number} is indented with a tab"
+        if "\N{NO-BREAK SPACE}" in text:
+            return f"; line {number} has a no-break space"
+    return ""
 
 
 def _construct(source: Source, loader: _Loader, node: yaml.Node) -> object:
@@ -139,7 +153,7 @@ def _check_structure(source: Source) -> None:
             stack.append(_Open(depth=1, anchor=anchor, is_mapping=isinstance(event, yaml.MappingStartEvent)))
             anchors.pop(anchor or "", None)
             if len(stack) - 1 > MAX_YAML_DEPTH:
-                raise refuse(f"is nested deeper than the limit of {MAX_YAML_DEPTH} levels")
+                raise refuse(_TOO_DEEP)
             continue
         elif isinstance(event, yaml.CollectionEndEvent):
             extent, anchor, parent = parent, stack.pop().anchor, stack[-1]

@@ -10,6 +10,8 @@ MAX_NAME_LENGTH = 253
 MAX_MEMORY = 2**50
 # The fewest instances that the loads force, over all apps.
 MAX_FORCED_INSTANCES = 200_000
+# Distinct sets of placement rules times nodes.
+MAX_RULE_CHECKS = 5_000_000
 MAX_YAML_DEPTH = 64
 # Values that a file's aliases stand for, counted as if each were written out.
 MAX_YAML_ALIASED_VALUES = 1_000_000

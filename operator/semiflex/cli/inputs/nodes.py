@@ -58,8 +58,8 @@ class InputNode:
             memory=max(memory - self.taken_memory, 0),
             pods=self.pods,
             zone=self.zone or self.labels.get(ZONE_LABEL),
-            full_cpu=None if cpu == self.cpu and not self.taken_cpu else self.cpu,
-            full_memory=None if memory == self.memory and not self.taken_memory else self.memory,
+            full_cpu=cpu if self.taken_cpu else None,
+            full_memory=memory if self.taken_memory else None,
             price=self.price,
             always_on=self.always_on,
         )
@@ -77,6 +77,8 @@ def read_node_table(source: Source, note: Note) -> list[InputNode]:
             raise InputError(f"{place}: either every node has a price or none has; see {rows[0][0]}")
         names = [node.name] if count is None else [f"{node.name}-{n}" for n in range(1, count + 1)]
         placed += [(replace(node, name=name), place) for name in names]
+    if not placed:
+        raise InputError(f"{source.name}: has no nodes, as every count is zero")
     refuse_repeated_names("node", ((node.name, place) for node, place in placed))
     return [node for node, _ in placed]
 

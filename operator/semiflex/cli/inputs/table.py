@@ -228,6 +228,8 @@ def _check_shape(
     if len(cells) > len(header) and any(cells[len(header) - (not header[-1]) :]):
         hint = "; a decimal comma needs quotes around it" if separator == "," else ""
         raise InputError(f"{row.place}: has {len(cells)} cells, but the header has {len(header)}{hint}")
+    if "name" not in row.cells and not any(char.isdigit() for cell in cells for char in cell):
+        raise InputError(f"{row.place}: has no name and no number; units belong in the header: Memory (MiB)")
     for column in columns:
         if column.required and column.name not in row.cells:
             raise InputError(f"{row.place}: {row.headings[column.name].text} is missing")

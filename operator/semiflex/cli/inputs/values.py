@@ -53,7 +53,7 @@ def notation_of(cells: Iterable[str], separator: str) -> Notation:
             if digits.count(mark) == 1 and not _DECIMALS_OR_THOUSANDS.fullmatch(digits):
                 decimal.add(mark)
     comma = decimal == {","} or (separator == ";" and written == {","})
-    point = "," not in decimal and not (separator == ";" and "," in written and "." not in decimal)
+    point = "," not in decimal and (separator != ";" or "." in decimal)
     return Notation(point, comma)
 
 
@@ -128,8 +128,8 @@ def parse_whole(text: str, notation: Notation, least: int, most: int) -> int:
 def parse_price(text: str, notation: Notation = POINT) -> int:
     """Millionths, of any currency."""
     number, unit = _amount(text.strip("$€£¥ "), notation, "0.85")
-    if unit or number > 10**9:
-        raise ValueError("is not a price such as 0.85, up to a billion")
+    if unit or number > 10**7:
+        raise ValueError("is not a price such as 0.85, up to ten million")
     return math.ceil(number * 10**6)
 
 

@@ -35,7 +35,9 @@ def object_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-def app_manifests(apps: Sequence[InputApp], image: str = PLACEHOLDER_IMAGE) -> list[Json]:
+def app_manifests(
+    apps: Sequence[InputApp], image: str = PLACEHOLDER_IMAGE, pool: str | None = None
+) -> list[Json]:
     """A PriorityClass for each priority in use, then the apps. `{name}` in `image` is filled in."""
     classes = [
         {
@@ -47,7 +49,7 @@ def app_manifests(apps: Sequence[InputApp], image: str = PLACEHOLDER_IMAGE) -> l
         for priority in sorted({app.model.priority for app in apps} - {0})
     ]
     names = object_names([app.name for app in apps])
-    return classes + [_manifest(app, name, image) for app, name in zip(apps, names, strict=True)]
+    return classes + [_manifest(app, name, image, pool) for app, name in zip(apps, names, strict=True)]
 
 
 def to_yaml(manifests: Iterable[Json]) -> str:
@@ -67,7 +69,7 @@ def _class_name(priority: int) -> str:
     return f"semiflex-{'minus-' if priority < 0 else ''}{abs(priority)}"
 
 
-def _manifest(app: InputApp, name: str, image: str) -> Json:
+def _manifest(app: InputApp, name: str, image: str, pool: str | None) -> Json:
     model = app.model
     if model.memory < 2**20:
         raise InputError(f"{app.place}: a SemiFlexApp needs at least 1Mi of memory")
@@ -92,6 +94,7 @@ def _manifest(app: InputApp, name: str, image: str) -> Json:
             cpuLoad=format_cpu(model.cpu),
             memoryPerCpu=model.memory_per_cpu and format_memory(model.memory_per_cpu),
             split=model.even and "Even",
+            pool=pool,
             instances=instances,
             template={"spec": pod_spec},
         ),

@@ -1,0 +1,131 @@
+"""Runs the planner, and gathers all that a report says about the plan."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import get_args
+
+from semiflex import planner
+from semiflex.api.pool import PoolSpec, Thresholds
+from semiflex.cli.inputs.apps import InputApp
+from semiflex.cli.inputs.limits import MAX_APPS
+from semiflex.cli.inputs.source import Note
+from semiflex.cli.problem import Supply, as_replicas, build_problem
+from semiflex.planner import CostUnit, Instance, Node, Objective, Plan, Problem
+
+# Takes what is being done, and how much of it is done where that is known.
+Progress = Callable[[str, float | None], None]
+
+_STRONG_BASELINES = [
+    f"single-{fit}-fit-{by}-decreasing" for fit in ("first", "worst") for by in ("mem", "cpu")
+]
+_OPERATOR_ALGORITHMS = get_args(PoolSpec.model_fields["algorithm"].annotation)
+
+
+@dataclass(frozen=True)
+class Settings:
+    objective: Objective
+    algorithm: str
+    thresholds: Thresholds
+    seed: int
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Pods of fixed size, packed by the paper's baselines. Nodes and cost are None where none succeeds."""
+
+    pods: int
+    nodes: int | None = None
+    cost: float | None = None  # in the plan's unit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    settings: Settings
+    apps: dict[str, InputApp]  # by the planner's name
+    supply: Supply
+    problem: Problem
+    plan: Plan
+    single_instance_nodes: int | None
+    single: Packing
+    today: Packing | None
+
+    @cached_property
+    def by_node(self) -> list[tuple[Node, list[Instance]]]:
+        """The nodes in use, in the order given, each with its largest share first."""
+        hosted = defaultdict(list)
+        for instance in sorted(self.plan.instances, key=lambda each: (-each.cpu, each.app)):
+            hosted[instance.node].append(instance)
+        return [(node, hosted[node.name]) for node in self.problem.nodes if node.name in hosted]
+
+    @cached_property
+    def by_app(self) -> dict[str, list[Instance]]:
+        """Every app, with its largest share first."""
+        own: dict[str, list[Instance]] = {name: [] for name in self.apps}
+        for _, hosted in self.by_node:
+            for instance in hosted:
+                own[instance.app].append(instance)
+        return {name: sorted(instances, key=lambda each: -each.cpu) for name, instances in own.items()}
+
+
+def solve(
+    apps: Sequence[InputApp], supply: Supply, settings: Settings, note: Note, progress: Progress
+) -> Outcome:
+    """Raises InputError or PlanningError."""
+    apps = [_for_algorithm(app, settings.algorithm) for app in apps]
+    problem = build_problem(apps, supply, settings.thresholds, settings.objective)
+    plan = planner.plan(
+        problem, settings.algorithm, seed=settings.seed, progress=lambda done: progress("Planning", done)
+    )
+    progress("Packing one pod per app, to compare", None)
+    fewest = planner.assess(problem).single_instance_nodes
+    single = Packing(len(apps), fewest, fewest) if counts_nodes(problem, plan) else _cheapest(problem)
+    progress("Packing today's replicas, to compare", None)
+    today = None
+    if replicas := _todays_problem(apps, supply, settings, note):
+        today = _fewest(replicas) if counts_nodes(problem, plan) else _cheapest(replicas)
+    return Outcome(
+        settings, {app.model.name: app for app in apps}, supply, problem, plan, fewest, single, today
+    )
+
+
+def _for_algorithm(app: InputApp, algorithm: str) -> InputApp:
+    """The paper knows no smallest share. A manifest keeps its default where the operator would."""
+    as_operator = algorithm in _OPERATOR_ALGORITHMS and not app.from_table
+    if algorithm == "search" or as_operator or app.states_min_cpu:
+        return app
+    return replace(app, model=replace(app.model, min_cpu=0))
+
+
+def _todays_problem(
+    apps: Sequence[InputApp], supply: Supply, settings: Settings, note: Note
+) -> Problem | None:
+    if all(app.replicas is None for app in apps):
+        return None
+    count = sum(app.pods_today for app in apps)
+    if count > MAX_APPS:
+        note(f"today's {count:,} replicas are past the limit of {MAX_APPS:,}, so they are not compared")
+        return None
+    if count == 0:
+        return None
+    return build_problem(as_replicas(apps), supply, settings.thresholds, settings.objective)
+
+
+def counts_nodes(problem: Problem, plan: Plan) -> bool:
+    """Whether the plan's cost is simply the number of nodes in use."""
+    return plan.cost.unit is CostUnit.NODES and not any(node.always_on for node in problem.nodes)
+
+
+def _fewest(problem: Problem) -> Packing:
+    nodes = planner.assess(problem).single_instance_nodes
+    return Packing(len(problem.apps), nodes, nodes)
+
+
+def _cheapest(problem: Problem) -> Packing:
+    """Where nodes differ, or the load is to be balanced, the fewest nodes would compare nothing."""
+    plans = (planner.plan(problem, name) for name in _STRONG_BASELINES)
+    best = min((each for each in plans if not each.unplaced), key=lambda each: each.cost.value, default=None)
+    return (
+        Packing(len(problem.apps), best.nodes_used, best.cost.value) if best else Packing(len(problem.apps))
+    )
