@@ -7,7 +7,7 @@ in whole numbers, or rounded towards the safe side.
 import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, fields
-from itertools import accumulate
+from itertools import accumulate, product
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from semiflex.planner.pool import UNLIMITED, Ints, Mask, Pool, Rule, ceil_div
 
 _ROUNDING = 1e-9
 _GRIDS = 24
+_CELLS = 4096
+_KNAPSACK_APPS = 2000
 
 
 @dataclass(frozen=True)
@@ -179,7 +181,8 @@ def _fewest_nodes(needs: Needs, rooms: Rooms) -> int:
         bound,
         _bin_packing(needs.memory, counts, memory),
         _bin_packing(smallest, counts, cpu),
-        _with_loners_aside(needs, counts, rooms),
+        _with_stranded_cpu(needs, counts, rooms),
+        _with_stranded_memory(needs, counts, rooms),
         _by_groups(needs, counts, rooms),
     )
 
@@ -209,12 +212,64 @@ def _cover(rooms: Rooms, costs: Ints, totals: tuple[int, int]) -> int:
     return math.ceil(cover.cost * (1 - _ROUNDING))
 
 
-def _with_loners_aside(needs: Needs, counts: Ints, rooms: Rooms) -> int:
-    """An instance that leaves too little memory for any other has a node to itself."""
-    loners = needs.memory + needs.memory.min() > rooms.memory.max()
-    if not loners.any():
+def _with_stranded_cpu(needs: Needs, counts: Ints, rooms: Rooms) -> int:
+    """An instance of more than half a node's memory leaves so little that CPU may go unused beside it."""
+    cpu, memory = int(rooms.cpu.max()), int(rooms.memory.max())
+    large = 2 * needs.memory > memory
+    if not large.any():
         return 0
-    return _sum(counts[loners]) + _by_volume(needs.only(~loners), counts[~loners], rooms)
+    loads = needs.load + counts * needs.overhead
+    sizes, worth = needs.memory[~large], np.minimum(loads[~large], cpu)
+    order = np.argsort(-worth / np.maximum(sizes, 0.5), kind="stable")
+    sizes, worth = sizes[order], worth[order]
+    stranded = 0
+    for size in np.unique(needs.memory[large])[-_GRIDS:].tolist():
+        fits = sizes <= memory - size
+        volume = np.cumsum(sizes[fits], dtype=np.float64)
+        whole = int(np.searchsorted(volume, memory - size, side="right"))
+        beside = int(worth[fits][:whole].sum())  # a fractional knapsack of the other apps
+        if whole < len(volume):
+            beside += math.ceil(
+                worth[fits][whole] * (1 - (volume[whole] - memory + size) / sizes[fits][whole])
+            )
+        own = needs.memory == size
+        stranded += _sum(np.maximum(counts[own] * (cpu - beside) - loads[own], 0))
+    bound = ceil_div(_sum(loads) + stranded, max(cpu, 1))
+    loners = needs.memory + needs.memory.min() > memory
+    if loners.any():
+        bound = max(bound, _sum(counts[loners]) + _by_volume(needs.only(~loners), counts[~loners], rooms))
+    return bound
+
+
+def _with_stranded_memory(needs: Needs, counts: Ints, rooms: Rooms) -> int:
+    """An app of more than two thirds of a node's CPU either strands memory or is split, which costs some.
+
+    The gap beside such an app is the memory that whole apps cannot fill within the CPU that it leaves.
+    Parts of split apps can fill gaps: one part of each split heavy app for nothing, since its split is
+    paid for, and two parts of another app, in two gaps, for the price of one.
+    """
+    cpu, memory = int(rooms.cpu.max()), int(rooms.memory.max())
+    least_cpu = np.where(counts == 1, needs.load, needs.floor) + needs.overhead
+    heavy = (counts == 1) & (3 * least_cpu > 2 * cpu) & (least_cpu <= cpu)
+    if not heavy.any() or len(counts) > _KNAPSACK_APPS or not memory:
+        return 0
+    filled = np.zeros(_CELLS // 3 + 1, dtype=np.int64)  # the most memory within so many cells of CPU
+    for cells, size in zip((least_cpu * _CELLS // cpu).tolist(), needs.memory.tolist(), strict=True):
+        if cells < len(filled):
+            filled[cells:] = np.maximum(filled[cells:], filled[: len(filled) - cells] + size)
+    gaps = memory - needs.memory[heavy] - filled[(cpu - least_cpu[heavy]) * _CELLS // cpu]
+    widest = sorted(
+        (pair for pair in zip(gaps.tolist(), needs.memory[heavy].tolist(), strict=True) if pair[0] > 0),
+        reverse=True,
+    )[:6]
+
+    def loss(split: tuple[bool, ...]) -> int:
+        paid = sum(size for (_, size), is_split in zip(widest, split, strict=True) if is_split)
+        left = [gap for (gap, _), is_split in zip(widest, split, strict=True) if not is_split]
+        return max(paid + max(sum(left) - paid, 0) // 2, max(left, default=0))
+
+    lost = min(map(loss, product((False, True), repeat=len(widest))))
+    return ceil_div(_dot(counts, needs.memory) + lost, memory)
 
 
 def _by_groups(needs: Needs, counts: Ints, rooms: Rooms) -> int:

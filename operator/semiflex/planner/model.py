@@ -146,4 +146,5 @@ class Assessment:
     """What a pool's apps need, whatever runs now."""
 
     lower_bound: int  # in nodes
-    single_instance_nodes: int | None  # the best baseline; None where no baseline places every app
+    single_instance_nodes: int | None  # of the cheapest baseline; None where none places every app
+    single_instance_cost: float | None = None  # of the same baseline, in the unit of `Plan.cost`

@@ -7,12 +7,14 @@ that its own limits allow, and machines are taken in the order given, those that
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from semiflex.planner.layout import Layout, Placement, shared_array
-from semiflex.planner.pool import Ints, Mask, Rule, ceil_div, equal_parts
+from semiflex.planner.pool import UNLIMITED, Ints, Mask, Rule, ceil_div, equal_parts
 
+_BATCH = 256
 _FITS = ("worst", "first", "next")
 _KEYS: dict[str, Callable[[Rule], float]] = {
     "mem": lambda rule: rule.memory,
@@ -37,6 +39,15 @@ HEURISTICS = {
     },
 }
 BASELINES = tuple(heuristic for heuristic in HEURISTICS.values() if not heuristic.splits)
+
+
+class Rest(NamedTuple):
+    """The apps that are still to be placed: their totals, and the smallest instance among them."""
+
+    cpu: int
+    memory: int
+    least_cpu: int
+    least_memory: int
 
 
 class Machines:
@@ -123,16 +134,39 @@ class Machines:
         found = self.find(cpu, memory, allowed)
         return self.switch_on(cpu, memory, allowed) if found < 0 and may_switch_on else found
 
+    def could_hold(self, rest: Rest, machines: int, splits: bool) -> bool:
+        """False only if the room that is not stranded is too little, so that a run may stop early."""
+        cpu, memory = self.all_cpu[:machines], self.all_memory[:machines]
+        alive = (cpu >= min(rest.least_cpu, 1 if splits else UNLIMITED)) & (memory >= rest.least_memory)
+        cpu_left, memory_left = (
+            float(room[alive].sum(dtype=np.float64)) * (1 + 1e-9) for room in (cpu, memory)
+        )
+        return cpu_left >= rest.cpu and memory_left >= rest.memory
+
+    def place_whole(self, rules: list[Rule], may_switch_on: bool) -> list[Rule]:
+        """Returns the apps that did not fit."""
+        left = []
+        for rule in rules:
+            if rule.least > 1 or rule.restricted or not rule.floor <= rule.demand <= rule.top:
+                if not self.place_equal(rule, _whole_count(rule), may_switch_on):
+                    left.append(rule)
+                continue
+            cpu, memory = rule.demand + rule.overhead, rule.memory_for(rule.demand)
+            machine = self.find(cpu, memory, None)
+            if machine < 0 and may_switch_on:
+                machine = self.switch_on(cpu, memory, None)
+            if machine < 0:
+                left.append(rule)
+            else:
+                self.take(rule, machine, rule.demand)
+        return left
+
     def place_equal(self, rule: Rule, count: int, may_switch_on: bool) -> bool:
         if (
             count > min(rule.most, len(self.nodes))
             or not count * rule.floor <= rule.demand <= count * rule.top
         ):
             return False
-        if count == 1:
-            if (machine := self.pick(rule, rule.demand, [], may_switch_on)) >= 0:
-                self.take(rule, machine, rule.demand)
-            return machine >= 0
         taken: list[int] = []
         parts = equal_parts(rule.demand, count)
         for share in parts:
@@ -185,7 +219,11 @@ class Contest:
             (np.flatnonzero(self.free), np.flatnonzero(self.pool.usable & ~self.free))
         )
         self.first = int(self.free.sum())
+        self.unrestricted = not any(rule.restricted or rule.zoned for rule in self.rules)
+        kinds = self.pool.kind[self.order]
+        self.alike = self.unrestricted and not layout.homes and bool((kinds == kinds[:1]).all())
         self._orders: dict[str, list[Rule]] = {}
+        self._outlooks: dict[str, list[Rest]] = {}
 
     def run(self, heuristic: Heuristic, window: range | None = None) -> Placement | None:
         """The heuristic's placement of every app, if it finds one.
@@ -198,7 +236,7 @@ class Contest:
         if self.pool.balance:
             return self._bisect(heuristic, 0, self.pool.largest_size, window)
         if not heuristic.splits:
-            return self._attempt(heuristic, window.stop - 1 if window else len(self.order))
+            return self._attempt(heuristic, window.stop - 1 if window is not None else len(self.order))
         low, high = self._machine_range()
         found = self._bisect(heuristic, low, high, window)
         if found is None and high < len(self.order):
@@ -211,7 +249,7 @@ class Contest:
         rules = self._ordered(heuristic.order)
         for priority in sorted({rule.app.priority for rule in rules}, reverse=True):
             peers = [rule for rule in rules if rule.app.priority == priority]
-            left = [rule for rule in peers if not machines.place_equal(rule, _whole_count(rule), True)]
+            left = machines.place_whole(peers, may_switch_on=True)
             for rule in sorted(left, key=lambda rule: -rule.memory) if heuristic.splits else ():
                 machines.place_split(rule)
         return machines.placement
@@ -247,14 +285,34 @@ class Contest:
 
     def _attempt(self, heuristic: Heuristic, size: int) -> Placement | None:
         machines = self._machines(heuristic, size)
-        left = []
-        for rule in self._ordered(heuristic.order):
-            if not machines.place_equal(rule, _whole_count(rule), not heuristic.splits):
-                left.append(rule)
+        rules, left = self._ordered(heuristic.order), []
+        usable = size if self.alike and not self.pool.balance else len(self.order)
+        outlook = self._outlook(heuristic.order)
+        for start in range(0, len(rules), _BATCH):
+            if not machines.could_hold(outlook[start // _BATCH], usable, heuristic.splits):
+                return None
+            left += machines.place_whole(rules[start : start + _BATCH], not heuristic.splits)
             if not heuristic.splits and (left or (machines.count > size and not self.pool.balance)):
                 return None
         left.sort(key=lambda rule: -rule.memory)
         return machines.placement if all(map(machines.place_split, left)) else None
+
+    def _outlook(self, order: str) -> list[Rest]:
+        """What is still to come at the start of each batch."""
+        if order not in self._outlooks:
+            rules, rests = self._ordered(order), [Rest(0, 0, UNLIMITED, 1 << 62)]
+            for start in reversed(range(0, len(rules), _BATCH)):
+                batch, later = rules[start : start + _BATCH], rests[-1]
+                rests.append(
+                    Rest(
+                        later.cpu + sum(rule.demand for rule in batch),
+                        later.memory + sum(rule.memory for rule in batch),
+                        min(later.least_cpu, *(rule.demand // _whole_count(rule) for rule in batch)),
+                        min(later.least_memory, *(rule.memory for rule in batch)),
+                    )
+                )
+            self._outlooks[order] = rests[::-1]
+        return self._outlooks[order]
 
     def _ordered(self, order: str) -> list[Rule]:
         if order not in self._orders:

@@ -30,6 +30,9 @@ class Placer:
         self.pool = pool = layout.pool
         self.flow = Flow(layout)
         self.split = True  # rather split an app over open nodes than open another
+        self.may_open = True
+        self.growing = {app for app, _ in layout.homes}
+        self.thrifty = True  # split only for a part that is worth its memory
         rules = [rule for rule in pool.rules if rule.top >= 0]
         cpu = sum(min(rule.demand, rule.top * len(pool.cpu)) for rule in rules)
         memory = sum(rule.memory * min(rule.forced, len(pool.cpu)) for rule in rules)
@@ -116,7 +119,9 @@ class Placer:
         layout, app = self.layout, rule.index
         load = max(goal - layout.fixed_load(app), 0)
         nodes = layout.flexible(app)
-        rooms = {node: min(self._own_room(rule, node, ceil_div(load, len(nodes))), cap) for node in nodes}
+        rooms = {
+            node: self._take_own_room(rule, node, min(ceil_div(load, len(nodes)), cap)) for node in nodes
+        }
         top = min(self.pool.largest_room(rule), cap)
         tightest = min(rooms.values(), default=top)
         best = (min(_even_capacity(rooms), load), len(rooms), layout.mark())
@@ -131,9 +136,10 @@ class Placer:
             node, room = self._choose(rule, want, least, strict, split=False)
             if node < 0:
                 break
-            layout.put(app, node, rule.floor)
+            # Take the room at once, or a later flow could push other load into it.
+            rooms[node] = min(room, cap, max(ceil_div(load, len(rooms) + 1), rule.floor))
+            layout.put(app, node, rooms[node])
             slots -= 1
-            rooms[node] = min(room, cap)
             tightest = min(tightest, rooms[node])
             carried = load if tightest * len(rooms) >= load else _even_capacity(rooms)
             if carried > best[0] or (carried == best[0] and lacking):
@@ -145,11 +151,13 @@ class Placer:
             layout.put_all([(app, node, part) for node, part in zip(nodes, parts, strict=True)])
         self.flow.forget()
 
-    def _own_room(self, rule: Rule, node: int, wanted: int) -> int:
+    def _take_own_room(self, rule: Rule, node: int, wanted: int) -> int:
         layout, app = self.layout, rule.index
         share = layout.shares[app][node]
-        self.flow.free_up(node, min(wanted - share, layout.headroom(app, node, rule.max_cpu)), app)
-        return share + min(max(layout.free_cpu[node], 0), layout.headroom(app, node, rule.max_cpu))
+        gain = min(max(wanted, rule.floor) - share, layout.headroom(app, node, rule.max_cpu))
+        self.flow.free_up(node, gain, app)
+        layout.put(app, node, share + min(gain, max(layout.free_cpu[node], 0)))
+        return layout.shares[app][node]
 
     def _choose(self, rule: Rule, want: int, least: int, strict: bool, split: bool) -> tuple[int, int]:
         """A node for one more instance and its room: for `want` if possible, else for `least`."""
@@ -162,8 +170,11 @@ class Placer:
             if layout.homes and (node := self._free_up_one(rule, want)) >= 0:
                 return node, want
             node = int(rooms.argmax())
-            if split and rooms[node] >= max(least, min(rule.memory * self._cpu_per_byte, rule.top / 2)):
+            worthwhile = min(rule.memory * self._cpu_per_byte, rule.top / 2) if self.thrifty else want / 12
+            if split and rooms[node] >= max(least, worthwhile):
                 return node, int(rooms[node])
+        if not self.may_open:
+            return -1, -1
         for insist in (True,) if strict or not rule.zoned else (True, False):
             rooms = self._rooms(rule, self.pool.usable, insist)
             largest = int(rooms.max(initial=-1))
@@ -184,9 +195,13 @@ class Placer:
     def _best_fit(self, rule: Rule, fits: Mask) -> int:
         """The node whose free room is most like the app, which keeps CPU and memory in proportion."""
         layout, pool, reach = self.layout, self.pool, len(fits)
-        cpu = (min(rule.demand, rule.top) + rule.overhead + 1) / (pool.cpu_scale * pool.cpu_scale)
-        memory = rule.memory / (pool.memory_scale * pool.memory_scale)
-        likeness = layout.all_free_cpu[:reach] * cpu + layout.all_free_memory[:reach] * memory
+        cpu = (min(rule.demand, rule.top) + rule.overhead + 1) / pool.cpu_scale
+        memory = rule.memory / pool.memory_scale
+        free_cpu = layout.all_free_cpu[:reach] / pool.cpu_scale
+        free_memory = layout.all_free_memory[:reach] / pool.memory_scale
+        likeness = free_cpu * cpu + free_memory * memory
+        if not pool.balance and rule.index not in self.growing:  # otherwise, the more room the better
+            likeness *= likeness / (free_cpu * free_cpu + free_memory * free_memory + 1e-6)
         return int(np.where(fits, likeness, -1).argmax())
 
     def _free_up_one(self, rule: Rule, want: int) -> int:

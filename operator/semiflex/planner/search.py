@@ -15,13 +15,14 @@ from semiflex.planner.place import Placer
 from semiflex.planner.pool import Rule
 from semiflex.planner.squeeze import Squeezer
 
+_MANY_APPS = 1500
 _RESCUE_PATIENCE = 60
 _RESCUE_FAILURES = 6
 _LEVELS = (1.0, 1.02, 1.1, 1.3)
 
 
 def steps_for(apps: int) -> int:
-    return min(100 * apps + 200, 7000) + apps
+    return min(apps * (apps + 30) + 100, 7000) + apps // 4
 
 
 class Search:
@@ -75,7 +76,19 @@ class Search:
         elif new:
             placer.open_for(new)
         placer.split = False
+        if len(new) > _MANY_APPS and not self.pool.balance:
+            new = self._fill_open_nodes(new)
         return short + [rule for rule in new if not placer.complete(rule)]
+
+    def _fill_open_nodes(self, rules: list[Rule]) -> list[Rule]:
+        """Whole apps first, then parts in the scraps: squeezing in each of so many would take too long."""
+        placer = self.placer
+        placer.may_open = False
+        rules = [rule for rule in rules if not placer.complete(rule)]
+        placer.split, placer.thrifty = True, False
+        rules = [rule for rule in rules if not placer.complete(rule)]
+        placer.split, placer.thrifty, placer.may_open = False, True, True
+        return rules
 
     def _turn(self, rule: Rule) -> tuple[bool, float]:
         """Large apps first; but those that must be split anyway, and cheaply, fill what is left."""
@@ -84,7 +97,7 @@ class Search:
             rule.demand > rule.top * rule.least and memory <= 0.25 and not (rule.app.even or rule.restricted)
         )
         cpu = min(rule.demand // rule.least, rule.top) / self.pool.cpu_scale
-        return filler, -memory if filler else -(2 * memory + cpu) - rule.restricted
+        return filler, -memory if filler else -max(memory, cpu) - (memory + cpu) / 1000 - rule.restricted
 
     def _add_levelled(self, rules: list[Rule]) -> list[Rule]:
         """Keep the nodes as near to the lowest possible peak as the apps allow."""

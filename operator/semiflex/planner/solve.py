@@ -11,7 +11,7 @@ from semiflex.planner.explain import explain
 from semiflex.planner.layout import Layout, Placement
 from semiflex.planner.limits import checked_pool
 from semiflex.planner.mend import load_current, mend
-from semiflex.planner.model import Assessment, Change, Cost, CostUnit, Objective, Plan, PlanningError, Problem
+from semiflex.planner.model import Assessment, Change, Cost, CostUnit, Plan, PlanningError, Problem
 from semiflex.planner.paper import BASELINES, HEURISTICS, Contest, Heuristic
 from semiflex.planner.pool import Pool, Rule
 from semiflex.planner.search import Search, steps_for
@@ -19,7 +19,13 @@ from semiflex.planner.uniform import objection, place_uniform
 
 ALGORITHMS = ("search", *HEURISTICS, "uniform")
 
-_UNITS = {CostUnit.NODES: 1, CostUnit.CAPACITY: 1000, CostUnit.PRICE: 10**6, CostUnit.PEAK_LOAD: 1000}
+_ALL_BASELINES_UP_TO = 25_000  # placements of one app in a run of one baseline
+_STRONG_BASELINES = [
+    HEURISTICS[f"single-{fit}-fit-{order}"]
+    for fit, order in (("worst", "mem-decreasing"), ("first", "cpu-decreasing"), ("first", "random"))
+]
+_EVERY_PROBE_UP_TO = 2_000  # apps
+_UNITS = {CostUnit.CAPACITY: 1000, CostUnit.PRICE: 10**6, CostUnit.PEAK_LOAD: 1000}
 
 
 def plan(
@@ -37,7 +43,11 @@ def plan(
         raise PlanningError(f"no algorithm is named {algorithm!r}; there are {', '.join(ALGORITHMS)}")
     layout = Layout(checked_pool(problem))
     running = load_current(layout)
-    settled = bool(running) and not violations(problem, problem.current)
+    settled = (
+        bool(running)
+        and all(layout.served[rule.index] >= rule.demand for rule in layout.rules)
+        and not violations(problem, problem.current)
+    )
     improve = bool(running) and problem.change is Change.IMPROVE
     new = [rule for rule in layout.rules if rule.index not in running]
     budget = Budget(steps_for(len(layout.rules)), progress)
@@ -62,23 +72,43 @@ def plan(
 
 
 def assess(problem: Problem) -> Assessment:
-    """How many nodes the apps need at the least, and how many without splitting.
+    """How many nodes the apps need at the least, and what the best baseline does without splitting.
 
-    It ignores `problem.current`, the objective, and the apps of which no node could hold an instance.
+    It ignores `problem.current`, and the apps of which no node could hold an instance.
     """
-    pool = checked_pool(Problem(problem.apps, problem.nodes, Objective.PACK))
-    bound = Bounds.of_demand(pool).nodes
-    contest = Contest(Layout(pool), pool.rules, seed=0)
-    best = None
-    for baseline in BASELINES:
-        if best is not None and best <= bound:
-            break
-        # Nodes that cost nothing count as switched on even if they stay empty.
-        window = range(best + contest.first) if best else None
-        if (placement := contest.run(baseline, window)) is not None:
-            used = len({node for _, node, _ in placement})
-            best = used if best is None else min(best, used)
-    return Assessment(bound, best)
+    pool = checked_pool(Problem(problem.apps, problem.nodes, problem.objective))
+    bounds, layout = Bounds.of_demand(pool), Layout(pool)
+    contest, bound = Contest(layout, pool.rules, seed=0), bounds.cost()
+    passes = len(pool.rules) * (16 if pool.balance else 1 if contest.alike else 3)
+    best: tuple[int, int] | None = None
+    for baseline in BASELINES if passes <= _ALL_BASELINES_UP_TO else _STRONG_BASELINES:
+        placement = contest.run(baseline, _window(contest, bounds, bound, best[0] if best else None))
+        if placement is not None:
+            found = _cost_and_nodes(pool, placement)
+            best = min(best or found, found)
+            if best[0] <= bound:
+                break
+    if best is None:
+        return Assessment(bounds.nodes, None, None)
+    return Assessment(bounds.nodes, best[1], _in_units(pool, best[0]))
+
+
+def _cost_and_nodes(pool: Pool, placement: Placement) -> tuple[int, int]:
+    used = sorted({node for _, node, _ in placement})
+    if not pool.balance:
+        return int(pool.cost[used].sum()), len(used)
+    cpu = [0] * len(pool.cpu)
+    for app, node, share in placement:
+        cpu[node] += share + pool.rules[app].overhead
+    return pool.level_of(np.array(cpu, dtype=np.int64)), len(used)
+
+
+def _unit(pool: Pool) -> CostUnit:
+    return CostUnit.PEAK_LOAD if pool.balance else pool.unit
+
+
+def _in_units(pool: Pool, cost: int) -> float:
+    return cost if _unit(pool) is CostUnit.NODES else cost / _UNITS[_unit(pool)]
 
 
 def _place(search: Search, algorithm: str, new: list[Rule], seed: int) -> None:
@@ -117,8 +147,8 @@ def _match_the_paper(search: Search, seed: int) -> None:
     layout, pool = search.layout, search.pool
     complete = all(rule.top < 0 or layout.is_complete(rule) for rule in layout.rules)
     bounds = Bounds.of_demand(pool)
-    cost, bound = layout.cost() if complete else np.inf, bounds.cost()
-    if cost <= bound or not bounds.can_fit:
+    cost, bound = layout.cost() if complete else None, bounds.cost()
+    if (cost is not None and cost <= bound) or not bounds.can_fit:
         return
     empty = Layout(pool)
     contest = Contest(empty, layout.rules, seed)
@@ -129,25 +159,30 @@ def _match_the_paper(search: Search, seed: int) -> None:
             empty.put_all(contest.run(heuristic, _window(contest, bounds, bound, cost)) or [])
         elif not objection(pool):
             place_uniform(empty)
-        if empty.mark() and empty.cost() < cost and all(map(empty.is_complete, contest.rules)):
+        if (
+            empty.mark()
+            and (cost is None or empty.cost() < cost)
+            and all(map(empty.is_complete, contest.rules))
+        ):
             best, cost = empty.placement(), empty.cost()
         empty.undo(0)
     if best is not None:
         layout.undo(0)
         layout.put_all(best)
+        search.budget.left = search.budget.total // 4
         search.pack_new(bound)
 
 
-def _window(contest: Contest, bounds: Bounds, bound: int, cost: float) -> range | None:
+def _window(contest: Contest, bounds: Bounds, bound: int, cost: int | None) -> range | None:
     """The levels or counts of machines at which a heuristic could do better than this cost."""
     pool = contest.pool
-    if cost == np.inf or any(rule.restricted or rule.zoned for rule in contest.rules):
+    if cost is None:
         return None
     if pool.balance:
-        return range(bound, int(cost))
-    if (pool.kind[contest.order] == pool.kind[contest.order[0]]).all():
-        return range(bounds.nodes, int(cost) // int(pool.cost[contest.order[0]]))
-    return range(bounds.nodes, len(contest.order) + 1)
+        return range(bound, cost)
+    if contest.alike or (contest.unrestricted and len(contest.rules) > _EVERY_PROBE_UP_TO):
+        return range(bounds.nodes, int(np.searchsorted(np.cumsum(pool.cost[contest.order]), cost)) + 1)
+    return None
 
 
 def _prefer_first_nodes(layout: Layout) -> None:
@@ -171,16 +206,14 @@ def _prefer_first_nodes(layout: Layout) -> None:
 
 
 def _certify(layout: Layout, whole: bool, unchanged: bool) -> Plan:
-    pool: Pool = layout.pool
+    pool = layout.pool
     short = [] if unchanged else [rule for rule in layout.rules if not layout.is_complete(rule)]
     bounds = Bounds.of_layout(layout)
     cost, bound = layout.cost(), bounds.cost()
-    unit = CostUnit.PEAK_LOAD if pool.balance else pool.unit
-    scale = _UNITS[unit]
     return Plan(
         instances=pool.problem.current if unchanged else layout.instances(),
         unplaced=tuple(explain(layout, rule, whole) for rule in short),
-        cost=Cost(unit, cost, bound) if scale == 1 else Cost(unit, cost / scale, bound / scale),
+        cost=Cost(_unit(pool), _in_units(pool, cost), _in_units(pool, bound)),
         lower_bound=bounds.nodes,
         optimal=cost == bound and all(rule.top < 0 for rule in short),
     )

@@ -121,7 +121,7 @@ class Squeezer:
         layout, nodes = self.layout, self._open
         if len(nodes) > _PARTNER_NODES:
             if len(nodes) > 16 * _PARTNER_NODES:
-                nodes = np.unique(nodes[self._random.randint(len(nodes), size=12 * _PARTNER_NODES)])
+                nodes = nodes[self._random.randint(len(nodes), size=16 * _PARTNER_NODES)]
             cpu = np.maximum(layout.all_free_cpu[nodes], 0) / self.pool.cpu_scale
             memory = np.maximum(layout.all_free_memory[nodes], 0) / self.pool.memory_scale
             room = cpu * (layout.free_cpu[node] < 0) + memory * (layout.free_memory[node] < 0)
