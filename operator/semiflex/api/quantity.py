@@ -15,25 +15,27 @@ _QUANTITY = re.compile(PATTERN)
 
 
 @lru_cache(maxsize=4096)
-def _parse(text: str) -> Fraction:
+def _parse(text: str, scale: int) -> int:
     match = _QUANTITY.fullmatch(text) if len(text) <= MAX_LENGTH else None
     if match is None:
         problem = "is negative" if text.startswith("-") else "is not a quantity such as 2, 500m or 8Gi"
         raise ValueError(f"{text[: MAX_LENGTH + 8]!r} {problem}")
     number, suffix = Fraction(match[1]), match[2] or ""
     if suffix in _BINARY:
-        return Fraction(number * _BINARY[suffix])
-    return number * Fraction(10) ** (_DECIMAL[suffix] if suffix in _DECIMAL else int(suffix[1:]))
+        unit = Fraction(_BINARY[suffix])
+    else:
+        unit = Fraction(10) ** (_DECIMAL[suffix] if suffix in _DECIMAL else int(suffix[1:]))
+    return math.ceil(number * unit * scale)
 
 
 def parse_cpu(quantity: object) -> int:
     """Millicores. Raises ValueError for anything but a quantity of zero or more."""
-    return math.ceil(_parse(str(quantity)) * 1000)
+    return _parse(str(quantity), 1000)
 
 
 def parse_memory(quantity: object) -> int:
     """Bytes. Raises ValueError for anything but a quantity of zero or more."""
-    return math.ceil(_parse(str(quantity)))
+    return _parse(str(quantity), 1)
 
 
 def format_cpu(millis: int) -> str:

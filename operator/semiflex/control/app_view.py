@@ -31,7 +31,6 @@ class Member:
     main: Container
     revision: int
     outdated: bool
-    set_created: float  # the Deployment shrinks its oldest ReplicaSet first
 
     @property
     def uid(self) -> str:
@@ -128,7 +127,7 @@ class Sources(NamedTuple):
             owner = sets[pod.owner or ""]
             name = self.app.spec.main_container if self.app.spec else None
             main = next((each for each in pod.containers if each.name == name), pod.containers[0])
-            members.append(Member(pod, main, owner.revision, owner.revision < newest, owner.created))
+            members.append(Member(pod, main, owner.revision, owner.revision < newest))
         return tuple(members)
 
     def newest_revision(self) -> int:
@@ -172,7 +171,7 @@ class AppView:
     demand: App
     revision: int
     in_step: bool  # the Deployment is as we last applied it, from this spec
-    rolling: bool
+    old_sets: tuple[ReplicaSet, ...]  # of earlier templates, that still want pods
     own_budget: Budget | None
     other_budgets: tuple[Budget, ...]
     max_cpu_limit: int | None
@@ -188,6 +187,14 @@ class AppView:
     @property
     def served(self) -> int:
         return sum(member.weight for member in self.members)
+
+    @property
+    def rolling(self) -> bool:
+        return bool(self.old_sets) or any(member.outdated for member in self.members)
+
+    def proven(self, member: Member) -> bool:
+        """Whether a pod of the same template is Ready."""
+        return any(each.ready and each.revision == member.revision for each in self.members)
 
     @property
     def has_served(self) -> bool:
@@ -208,7 +215,7 @@ class AppView:
             deployment is not None and deployment.applied == f"{template.digest}/{deployment.generation}"
         )
         newest = sources.newest_revision()
-        old_sets = any(each.replicas and each.revision < newest for each in sources.replica_sets)
+        old_sets = tuple(each for each in sources.replica_sets if each.replicas and each.revision < newest)
         most = min((each.max_cpu for each in sources.limit_ranges if each.max_cpu), default=None)
         least = max((each.min_cpu for each in sources.limit_ranges), default=0)
         return cls(
@@ -220,7 +227,7 @@ class AppView:
             demand=_demand(app, template.spec, members, least, most),
             revision=newest,
             in_step=in_step,
-            rolling=old_sets or any(member.outdated for member in members),
+            old_sets=old_sets,
             own_budget=next((each for each in sources.budgets if each.owner == app.uid), None),
             other_budgets=tuple(each for each in sources.budgets if each.owner != app.uid),
             max_cpu_limit=most,

@@ -1,6 +1,6 @@
 """The leader's mind: it is told what happened and says what to do, and touches nothing itself.
 
-The caller runs the batches and jobs of each `decide`, in any order and at any pace, and reports each one back.
+The caller runs the batches and jobs of each `decide`, in any order and at any pace, and reports on each.
 """
 
 import math

@@ -26,6 +26,7 @@ from semiflex.planner import Problem
 # A disruption budget lags behind the pod that has just become Ready, so the first refusals mean little.
 _EVICTION_ATTEMPTS = 4
 _ROUTE_INTERVAL = 1
+_STANDSTILL_SECONDS = 60
 _PROGRESS_REPORT_SECONDS = 1
 
 
@@ -50,6 +51,7 @@ class PoolCycle:
         self.consolidator = Consolidator()
         self._waiting_since: float | None = None  # since when some app has been waiting for room
         self._urgent = False
+        self._active_at = now  # when some app last wrote, or was waiting for a clock
         conditions = view.pool.resource.status.conditions if view.pool.resource else ()
         self.consolidator.resume(next((c.reason for c in conditions if c.type == CONSOLIDATING), ""), now)
 
@@ -105,10 +107,15 @@ class PoolCycle:
     def _keep_moving(
         self, view: PoolView, memories: Mapping[str, AppMemory], terrain: Callable[[], Terrain], now: float
     ) -> bool:
-        """Sends an app on a detour where all are waiting for each other. False: the targets are out of reach."""
+        """Sends an app on a detour where all wait for each other. False: the targets are out of reach."""
         if self._waiting_since is None or now < self._waiting_since + _ROUTE_INTERVAL:
             return True
         self._waiting_since = now
+        # The rehearsal is a simplification. Where it promises progress that does not come, it is wrong.
+        if now > self._active_at + _STANDSTILL_SECONDS:
+            self._active_at = now
+            self.targets.distrust()
+            return False
         by_key = {app.app.key: memories[app.app.uid] for app in view.apps}
         ground = terrain()
         on_detour = {key: memory for key, memory in by_key.items() if memory.intent.detour}
@@ -188,6 +195,8 @@ class PoolCycle:
                 continue
             self._take_turn(turn, memory, out)
             waiting |= turn.wants_room
+            if turn.writes or (turn.due < math.inf and not turn.stuck):
+                self._active_at = moment.now
             self._urgent |= turn.wants_room and not turn.covered
             calm &= _at_rest(turn)
         if not waiting:
@@ -229,17 +238,16 @@ class PoolCycle:
         if writes:
             memory.in_flight = Batch(resource, Kind.APP, tuple(writes), tuple(turn.claims), turn.moves)
             out.batches.append(memory.in_flight)
-        elif (
-            turn.planning.answered
-            and turn.due == math.inf
-            and not turn.obstacles
-            and not turn.app.departed
-            and at_target(turn)
-        ):
-            if not turn.intent.back_off:
-                memory.resting = (turn.app, turn.intent, turn.planning, turn.traffic)
+        elif _has_nothing_ahead(turn):
+            memory.resting = (turn.app, turn.intent, turn.planning, turn.traffic)
         out.wants_fresh |= turn.wants_fresh
         out.due = min(out.due, turn.due)
+
+
+def _has_nothing_ahead(turn: Turn) -> bool:
+    """No clock is running, so its next turn can wait until something about it changes."""
+    idle = turn.due == math.inf and not (turn.obstacles or turn.intent.back_off)
+    return idle and turn.planning.answered and at_target(turn) and not problems.leaving(turn.app, turn.now)
 
 
 def _at_rest(turn: Turn) -> bool:

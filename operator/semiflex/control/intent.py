@@ -1,4 +1,4 @@
-"""What we mean to do with an app, and what we have learned about it. All of it is kept in the app's status."""
+"""What we mean to do with an app, and what we have learned about it. All of it is kept in its status."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -31,13 +31,13 @@ class Repair:
 
     pool: str
     algorithm: str
-    problem: Problem
-    cautious: Problem
+    problem: Problem | None
+    cautious: Problem  # for when the other's answer cannot be reached
     terrain: Terrain
 
     def run(self) -> Targets:
-        for change in (Change.MOVE, Change.ADD):
-            problem = replace(self.problem, change=change)
+        tries = [replace(self.problem, change=each) for each in (Change.MOVE, Change.ADD) if self.problem]
+        for problem in tries:
             targets = Targets.of(problem, planner.plan(problem, self.algorithm))
             if find_route(self.terrain, targets.placements).reachable:
                 return targets

@@ -13,7 +13,7 @@ from semiflex.control.objects import AppResource
 DEFAULT_DRAIN_SECONDS = 10
 _NOMINAL_CPU = "100m"
 _DEFAULT_GRACE_SECONDS = 30
-_SHIFT_SECONDS = 2  # from a pod's readiness to its weight, with room to spare
+_DEFAULT_PROGRESS_SECONDS = 600
 
 
 def drain_seconds(spec: AppSpec) -> int:
@@ -22,7 +22,7 @@ def drain_seconds(spec: AppSpec) -> int:
 
 
 def _metadata(app: AppResource, name: str) -> Json:
-    """None of the app's own labels: a GitOps tool would take the child for a stray of its own, and prune it."""
+    """None of the app's own labels: a GitOps tool would take the child for its own, and prune it."""
     owner = {
         "apiVersion": API_VERSION,
         "kind": "SemiFlexApp",
@@ -64,7 +64,7 @@ def _pod_template(app: AppResource, spec: AppSpec) -> Json:
     pod["schedulingGates"] = [*gates, {"name": names.GATE}]
     container = main_container(pod, spec)
     _size(container, spec.memory)
-    # Covers the stops that we do not time: a rollout, a deleted pod, and a plain Service's lag.
+    # Covers the stops that we do not time: a deleted pod, a request still running, a plain Service's lag.
     lifecycle, sleep = container.get("lifecycle") or {}, drain_seconds(spec)
     if sleep and not lifecycle.get("preStop"):
         container["lifecycle"] = {**lifecycle, "preStop": {"sleep": {"seconds": sleep}}}
@@ -83,11 +83,9 @@ def deployment(app: AppResource, spec: AppSpec) -> Json:
         "spec": {
             "selector": {"matchLabels": {names.APP_LABEL: app.name}},
             "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
-            # The Deployment deletes an old pod as soon as this has passed, so its weight must be gone by then.
-            "minReadySeconds": (
-                hold := spec.disruption.warm_up_seconds + drain_seconds(spec) + _SHIFT_SECONDS
-            ),
-            "progressDeadlineSeconds": hold + 600,
+            "progressDeadlineSeconds": _DEFAULT_PROGRESS_SECONDS
+            + spec.disruption.warm_up_seconds
+            + drain_seconds(spec),
             "template": _pod_template(app, spec),
         },
     }

@@ -15,7 +15,7 @@ from semiflex.api.quantity import parse_cpu
 from semiflex.api.schema import Json, parse_time
 from semiflex.api.traffic import Traffic
 from semiflex.control.eligibility import Taint
-from semiflex.control.pod import controller_of
+from semiflex.control.pod import controller_of, has_gate
 from semiflex.control.requests import Resources
 from semiflex.control.selectors import Selector, selector_of
 
@@ -138,18 +138,18 @@ class Deployment(Record):
 @dataclass(frozen=True, slots=True)
 class ReplicaSet(Record):
     owner: str | None
-    created: float
     revision: int
     replicas: int
+    gated: bool
 
     @classmethod
     def of(cls, body: Json) -> Self:
         return cls(
             *_identity(body),
             owner=controller_of(body["metadata"]).get("uid"),
-            created=parse_time(body["metadata"]["creationTimestamp"]),
             revision=_revision(body),
             replicas=body["spec"].get("replicas", 1),
+            gated=has_gate(body["spec"]["template"].get("spec", {})),
         )
 
 

@@ -9,25 +9,29 @@ from semiflex.control.eligibility import REQUIRED_AFFINITY
 from semiflex.control.overflow import confinement
 from semiflex.control.requests import NOTHING
 from semiflex.control.resizes import request_for, resize
-from semiflex.control.starts import Start
+from semiflex.control.starts import Start, urgent
 from semiflex.control.turn import Turn
 from semiflex.control.weights import deletion_cost, precise_time
 from semiflex.control.writes import Action, Event, Verb, write_to
 
 
 def place_pods(turn: Turn, starts: list[Start], vacancies: int) -> None:
-    """`vacancies` is how many more pods the Deployment wants. A pod beyond that would cost us another."""
-    gated = list(turn.roles.gated)
-    # A lost pod is made good from the template that is known to work.
-    proven = any(member.ready and not member.outdated for member in turn.app.members)
-    gated.sort(key=lambda member: (member.outdated == proven, -member.revision, member.name))
-    for start in starts:
-        member = next((each for each in gated if not (start.surge and each.outdated)), None)
-        if member is None or not (start.surge or vacancies > 0):
+    """`vacancies` is `replicas` less the placed pods. One pod more, and a rollout would delete another."""
+    app = turn.app
+    # A lost pod is made good from a template that is known to work.
+    gated = sorted(
+        (member for member in turn.roles.gated if not member.outdated or app.proven(member)),
+        key=lambda member: (not app.proven(member), -member.revision, member.name),
+    )
+    for start in sorted(starts, key=lambda start: start.replaces is None):
+        choices = [member for member in gated if not (start.replaces and member.outdated)]
+        if not urgent(turn):
+            choices.sort(key=lambda member: member.outdated)
+        if not choices or vacancies <= 0:
             turn.wait("WaitingForPod", "The Deployment has yet to create a pod.")
-        elif turn.may(Action.PLACE) and _place(turn, member, start):
-            gated.remove(member)
-            vacancies -= not start.surge
+        elif turn.may(Action.PLACE) and _place(turn, choices[0], start):
+            gated.remove(choices[0])
+            vacancies -= 1
 
 
 def _place(turn: Turn, member: Member, start: Start) -> bool:
@@ -35,7 +39,7 @@ def _place(turn: Turn, member: Member, start: Start) -> bool:
     need = member.footprint.around(request)
     annotations = {
         names.PLACED_AT: precise_time(turn.now),
-        names.DELETION_COST: str(deletion_cost(0, has_twin=False)),
+        names.DELETION_COST: str(deletion_cost(0)),
     }
     if start.node is None:
         term = confinement(turn, need)

@@ -91,7 +91,7 @@ class Pod:
         annotations = meta.get("annotations") or {}
         conditions = {each["type"]: each for each in status.get("conditions") or ()}
         owner = controller_of(meta)
-        gated = any(gate["name"] == names.GATE for gate in spec.get("schedulingGates") or ())
+        gated = has_gate(spec)
         containers, extras = _sizes(spec, status)
         ready = _notice(conditions.get("Ready"), "True")
         unschedulable = _notice(conditions.get("PodScheduled"), "False")
@@ -129,6 +129,10 @@ class Pod:
 
 def controller_of(metadata: Json) -> Json:
     return next((owner for owner in metadata.get("ownerReferences") or () if owner.get("controller")), {})
+
+
+def has_gate(pod_spec: Json) -> bool:
+    return any(gate["name"] == names.GATE for gate in pod_spec.get("schedulingGates") or ())
 
 
 def _named_ports(spec: Json) -> tuple[tuple[str, int], ...]:

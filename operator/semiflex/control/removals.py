@@ -4,8 +4,7 @@ from semiflex.api import names
 from semiflex.control.app_view import Member
 from semiflex.control.cluster import Kind
 from semiflex.control.overflow import overflow_sizes
-from semiflex.control.resizes import extra_room, rigid
-from semiflex.control.starts import awaiting_binding, spare_node
+from semiflex.control.starts import awaiting_binding, twin_spot
 from semiflex.control.turn import SLOW_SECONDS, Turn
 from semiflex.control.writes import Action, Event, Verb, write_to
 
@@ -17,30 +16,23 @@ def removable(turn: Turn) -> list[Member]:
     if turn.planning.answered and not awaiting_binding(turn):
         by_size = sorted(roles.floating, key=lambda member: (-member.held, member.name))
         found += by_size[len(overflow_sizes(turn)) :]
-    found += [twin for twin in roles.understudies if _outgrown(turn, twin)]
+    found += [twin for twin in roles.understudies if _pointless(turn, twin)]
     for member in sorted(roles.surplus, key=lambda member: (not member.new, member.ready, member.name)):
-        # In a rollout the Deployment deletes the old pods, and would only replace one that we evicted.
-        if turn.intent.rejects(member) or (not turn.app.rolling and _dispensable(turn, member)):
+        if turn.intent.rejects(member) or _dispensable(turn, member):
             found.append(member)
     return found
 
 
-def _outgrown(turn: Turn, twin: Member) -> bool:
-    """Its old pod has gained load that it cannot take over, or has lost the share that it was meant for."""
+def _pointless(turn: Turn, twin: Member) -> bool:
+    """Its old pod goes anyway, or it waits for a node while another has room by now."""
     old = turn.roles.original(turn.app, twin)
-    if old is None or (old in turn.roles.surplus and not turn.app.rolling and not turn.weights[old.uid]):
+    if old is None or (old in turn.roles.surplus and not turn.weights[old.uid]):
         return True
-    load = turn.weights[old.uid]
-    if not twin.place:
-        # Its affinity was written for the room of that time, and cannot be changed.
-        share = max(load, turn.intent.goal.get(old.place, 0), turn.app.demand.min_cpu)
-        share = max(share, old.held) if turn.app.demand.even or not old.place else share
-        retry = twin.pod.unschedulable is not None and turn.now > twin.placed_at + SLOW_SECONDS
-        if retry and spare_node(turn, share, old):
-            return True
-    if load <= twin.main.request.cpu:
-        return False
-    return rigid(turn.app, twin) or not turn.ledger.spare(twin.place).covers(extra_room(turn.app, twin, load))
+    # Its affinity was written for the room of that time, and cannot be changed.
+    waited = (
+        not twin.place and twin.pod.unschedulable is not None and turn.now > twin.placed_at + SLOW_SECONDS
+    )
+    return waited and twin_spot(turn, old) is not None
 
 
 def _dispensable(turn: Turn, member: Member) -> bool:
@@ -48,7 +40,8 @@ def _dispensable(turn: Turn, member: Member) -> bool:
     if not turn.planning.answered:
         return False
     node = turn.pool.nodes.get(member.place)
-    if not member.new and (node is None or node.ready) and (obstacle := app.protects(member)):
+    voluntary = not (member.new or member.outdated) and (node is None or node.ready)
+    if voluntary and (obstacle := app.protects(member)):
         turn.wait(*obstacle, stuck=True)
         return False
     if member.ready:
@@ -63,20 +56,22 @@ def _dispensable(turn: Turn, member: Member) -> bool:
 
 
 def evict(turn: Turn, member: Member) -> None:
-    if member.ready:
-        if turn.ledger.stopping >= turn.ledger.move_limit:
-            turn.wait("WaitingForTurn", f"The pool moves at most {turn.ledger.move_limit} pods at a time.")
-            return
-        if not turn.on_fresh_data():
-            return
-    if not turn.may(Action.EVICT):
+    if member.ready and not member.outdated and turn.ledger.stopping >= turn.ledger.move_limit:
+        turn.wait("WaitingForTurn", f"The pool moves at most {turn.ledger.move_limit} pods at a time.")
         return
-    if member.pod.node and not member.pod.marks.drained:
+    if (member.ready and not turn.on_fresh_data()) or not turn.may(Action.EVICT):
+        return
+    pod, what = member.pod, f"the pod {member.name}" + (f" from {member.place}" if member.place else "")
+    if member.outdated:
+        # As in any Deployment, no budget or annotation holds up the rollout that the app's owner asked for.
+        event = Event("Replaced", f"Deleted {what}: it has an earlier template, and carries no load.")
+        turn.writes.append(write_to(pod, Kind.POD, Action.EVICT, Verb.DELETE, {}, event))
+        return
+    if pod.node and not pod.marks.drained:
         label = {"metadata": {"labels": {names.DRAINED_LABEL: "true"}}}
-        turn.writes.append(write_to(member.pod, Kind.POD, Action.EVICT, Verb.PATCH, label))
-    where = f" from {member.place}" if member.place else ""
-    event = Event("Evicted", f"Evicted the pod {member.name}{where}: {_why(turn, member)}.")
-    turn.writes.append(write_to(member.pod, Kind.POD, Action.EVICT, Verb.EVICT, {}, event))
+        turn.writes.append(write_to(pod, Kind.POD, Action.EVICT, Verb.PATCH, label))
+    event = Event("Evicted", f"Evicted {what}: {_why(turn, member)}.")
+    turn.writes.append(write_to(pod, Kind.POD, Action.EVICT, Verb.EVICT, {}, event))
     turn.ledger.stopping += member.ready
 
 

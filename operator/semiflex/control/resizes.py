@@ -61,13 +61,13 @@ def resize_pods(turn: Turn) -> None:
     if turn.app.spec.paused:
         return
     roles = turn.roles
-    for member in (*roles.holders.values(), *roles.understudies, *roles.surplus):
+    for member in (*roles.holders.values(), *roles.surplus):
         if not member.place or _abandon_resize(turn, member) or rigid(turn.app, member):
             continue
         wanted, has = _wanted_size(turn, member), member.main.request
         if wanted < has.cpu:
             _shrink(turn, member, wanted)
-        elif request_for(turn.app, member, wanted) != has:
+        elif roles.holders.get(member.place) is member and request_for(turn.app, member, wanted) != has:
             _grow(turn, member, wanted)
         elif member.main.running.cpu != has.cpu:
             turn.wait("Resizing", f"The kubelet on {member.place} has yet to resize the pod {member.name}.")
@@ -78,10 +78,7 @@ def _wanted_size(turn: Turn, member: Member) -> int:
     roles, has, weight = turn.roles, member.main.request.cpu, turn.weights[member.uid]
     holder = roles.holders.get(member.place) is member
     share = turn.intent.goal[member.place] if holder else 0
-    if old := roles.original(turn.app, member):
-        # The old pod may be deleted at any moment after this one is Ready.
-        return max(share, turn.weights[old.uid], has)
-    if roles.superseded(member) or not (holder or weight) or (turn.app.demand.even and not holder):
+    if not holder and (not weight or turn.app.demand.even):
         return has
     # A pod that carries load for another would have to shrink twice, so the first time needs a reason.
     if weight > share and not turn.ledger.contested(member.place):
@@ -90,8 +87,7 @@ def _wanted_size(turn: Turn, member: Member) -> int:
 
 
 def _shrink(turn: Turn, member: Member, size: int) -> None:
-    twins_suffice = all(turn.weights[uid] <= twin.held for uid, twin in turn.roles.twins.items())
-    if member.ready and not (turn.covered and twins_suffice):
+    if member.ready and not turn.covered:
         turn.wait("CarryingLoad", f"The pod {member.name} keeps its CPU until other pods can take its load.")
         return
     relies_on_others = member.ready and len(turn.app.members) > 1
@@ -105,17 +101,16 @@ def _shrink(turn: Turn, member: Member, size: int) -> None:
 
 def _grow(turn: Turn, member: Member, size: int) -> None:
     app, node, has = turn.app, member.place, member.main.request.cpu
-    owed = size <= turn.intent.goal.get(node, 0) and turn.roles.holders.get(node) is member
-    room = turn.ledger.free(node) if owed else turn.ledger.spare(node)
+    room = turn.ledger.free(node)
     fits = largest_share(app.demand, extra_room(app, member, size), size, room)
     if fits < size:
-        turn.wants_room |= owed
+        turn.wants_room = True
         turn.wait(
             "WaitingForRoom",
             f"The pod {member.name} needs {format_cpu(size)} CPU, which {node} has yet to free.",
         )
     if (fits > has or fits == size) and room.covers(extra_room(app, member, fits)) and turn.may(Action.GROW):
-        turn.claim(node, extra_room(app, member, fits), owed=owed)
+        turn.claim(node, extra_room(app, member, fits), owed=True)
         turn.writes.append(resize(app, member, fits, Action.GROW, _resized(member, fits, "its new share")))
 
 
@@ -175,6 +170,6 @@ def _abandon_resize(turn: Turn, member: Member) -> bool:
         )
         body = {"metadata": {"annotations": {names.NO_RESIZE: why[:500]}}}
         turn.writes.append(write_to(member.pod, Kind.POD, Action.WEIGH, Verb.PATCH, body, event))
-    if member.main.request.cpu > member.held > 0 and turn.may(Action.SHRINK):
-        turn.writes.append(resize(turn.app, member, member.held, Action.SHRINK))
+    if member.main.request.cpu != member.main.running.cpu > 0 and turn.may(Action.SHRINK):
+        turn.writes.append(resize(turn.app, member, member.main.running.cpu, Action.SHRINK))
     return True

@@ -10,7 +10,7 @@ from semiflex.control.intent import Intent
 class Roles:
     holders: dict[str, Member] = field(default_factory=dict)  # the pod for each node of the goal
     missing: dict[str, int] = field(default_factory=dict)  # shares of the goal that have no pod
-    surplus: list[Member] = field(default_factory=list)  # have a node, and must go
+    surplus: list[Member] = field(default_factory=list)  # must go
     understudies: list[Member] = field(default_factory=list)  # twins that are still starting
     floating: list[Member] = field(default_factory=list)  # left to the scheduler, and not bound yet
     gated: list[Member] = field(default_factory=list)
@@ -24,12 +24,20 @@ class Roles:
         return next((member for member in app.members if self.twins.get(member.uid) is twin), None)
 
 
+def _abandoned(app: AppView, member: Member) -> bool:
+    """An outdated pod that is not Ready needs no twin. One that is starting from a working template may."""
+    return member.outdated and not member.ready and not (member.new and app.proven(member))
+
+
 def assign_roles(app: AppView, intent: Intent) -> Roles:
     roles, by_uid = Roles(), {member.uid: member for member in app.members}
     for member in app.members:
         old = by_uid.get(member.pod.marks.replaces or "")
+        if old is None or intent.rejects(member) or _abandoned(app, member):
+            continue
+        both_stay = old.place != member.place and old.place in intent.goal and member.place in intent.goal
         # After `kubectl rollout undo` the twin is the outdated one, and replaces nothing.
-        if old and old.revision <= member.revision and not intent.rejects(member):
+        if old.revision <= member.revision and not both_stay:
             roles.twins[old.uid] = member
 
     def claim(member: Member) -> tuple[object, ...]:
@@ -43,15 +51,14 @@ def assign_roles(app: AppView, intent: Intent) -> Roles:
 
     for member in sorted(app.members, key=claim, reverse=True):
         starting_twin = not member.ready and member in roles.twins.values()
-        # An old pod whose twin serves is about to be deleted, so no share may rest on it.
-        fit = not intent.rejects(member) and not roles.superseded(member)
+        fit = not (intent.rejects(member) or roles.superseded(member) or _abandoned(app, member))
         if member.pod.gated:
             roles.gated.append(member)
         elif fit and member.place in intent.goal and member.place not in roles.holders:
             roles.holders[member.place] = member
         elif starting_twin:
             roles.understudies.append(member)
-        elif not member.place:
+        elif fit and not member.place:
             roles.floating.append(member)
         else:
             roles.surplus.append(member)

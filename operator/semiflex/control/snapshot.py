@@ -170,5 +170,5 @@ class Observer:
         return seen
 
 
-def _versions(sources: Sources) -> tuple[int, int]:
-    return sources.app.version, sources.deployment.version if sources.deployment else 0
+def _versions(sources: Sources) -> list[int]:
+    return [each.version for each in (sources.app, sources.deployment, *sources.replica_sets) if each]

@@ -1,13 +1,14 @@
 """Decides which pods to start now: for empty shares, as twins of pods that must go, and as overflow."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from semiflex.api.quantity import format_cpu, format_memory
-from semiflex.control.app_view import Member
+from semiflex.control.app_view import AppView, Member
 from semiflex.control.demand import largest_share
-from semiflex.control.endpoints import Uptake
 from semiflex.control.intent import open_nodes
 from semiflex.control.overflow import overflow_sizes
+from semiflex.control.problems import leaving
 from semiflex.control.resizes import resize, rigid
 from semiflex.control.turn import Turn
 from semiflex.control.writes import Action
@@ -16,6 +17,7 @@ from semiflex.control.writes import Action
 _BINDING_SECONDS = 3
 # If pods keep arriving without our gate, asking for more would never end.
 _MAX_STRAYS = 2
+_MAX_HANDOVERS = 10  # of CPU from a pod to its twin on the same node, each of which takes a drain
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +26,6 @@ class Start:
     share: int
     why: str
     replaces: Member | None = None
-    surge: bool = False  # takes the extra pod of a rollout, and so needs no replica
     move: bool = False
 
 
@@ -56,13 +57,8 @@ def choose_starts(turn: Turn) -> list[Start]:
             stuck=True,
         )
         return []
-    twin = _rollout_step(turn) if turn.app.rolling else _replacement(turn)
-    starts = [twin] if twin else []
-    for node, share in turn.roles.missing.items():
-        taken = twin is not None and twin.node == node
-        if not taken and not _left_to_rollout(turn, share) and (start := _fill(turn, node, share)):
-            starts.append(start)
-    return starts + _overflow(turn)
+    fills = [_fill(turn, node, share) for node, share in turn.roles.missing.items()]
+    return [start for start in (*fills, _replacement(turn)) if start] + _overflow(turn)
 
 
 def _may_move(turn: Turn) -> bool:
@@ -99,9 +95,9 @@ def _fill(turn: Turn, node: str, share: int) -> Start | None:
         return None
     room = turn.ledger.free(node)
     fits = largest_share(app.demand, app.cost(share), share, room)
-    # A pod that starts small and grows can take load off the very pod that it waits for.
-    may_grow = not app.demand.even and app.spec.disruption.resize == "InPlace" and not app.spec.paused
-    if fits < (min(app.demand.min_cpu, share) if may_grow else share) or not room.covers(app.cost(fits)):
+    if fits < (min(app.demand.min_cpu, share) if _may_start_small(app) else share) or not room.covers(
+        app.cost(fits)
+    ):
         need = f"{format_cpu(share)} CPU and {format_memory(app.cost(share).memory)} of memory"
         turn.wait("WaitingForRoom", f"A new pod needs {need}, which {node} has yet to free.")
         turn.wants_room = True
@@ -118,11 +114,11 @@ def _fill(turn: Turn, node: str, share: int) -> Start | None:
     )
 
 
-def spare_node(turn: Turn, share: int, beside: Member | None) -> str | None:
+def _spare_node(turn: Turn, share: int, beside: Member) -> str | None:
     """The old pod's own node if it has the room, else the one where the new pod is likeliest to stay."""
     app, pool, ledger = turn.app, turn.pool, turn.ledger
     need, candidates = app.cost(share), open_nodes(app, turn.intent, pool)
-    if beside and beside.place in candidates and ledger.spare(beside.place).covers(need):
+    if beside.place in candidates and ledger.spare(beside.place).covers(need):
         return beside.place
     ours = {member.place for member in app.members} | set(turn.intent.goal) | set(turn.intent.target)
 
@@ -136,112 +132,69 @@ def spare_node(turn: Turn, share: int, beside: Member | None) -> str | None:
     )
 
 
+def _due_for_replacement(turn: Turn) -> Iterator[Member]:
+    app, goal = turn.app, turn.intent.goal
+    for member in turn.roles.holders.values():
+        if member.outdated:
+            yield member
+        elif rigid(app, member) and member.main.request.cpu != goal[member.place] and not app.spec.paused:
+            if obstacle := app.protects(member):
+                turn.wait(*obstacle, stuck=True)
+            elif turn.weights[member.uid] > goal[member.place]:
+                turn.wait("CarryingLoad", f"The pod {member.name} stays until others can take its load.")
+            else:
+                yield member
+
+
 def _replacement(turn: Turn) -> Start | None:
-    """A twin for one pod that needs another size and cannot be resized."""
-    if turn.roles.twins or turn.app.spec.paused or not turn.planning.answered:
+    """A twin for one pod that has an earlier template, or needs another size and cannot be resized."""
+    app, goal = turn.app, turn.intent.goal
+    if turn.roles.twins or not turn.planning.answered:
         return None
-    goal = turn.intent.goal
-    wrong = [
-        m for m in turn.roles.holders.values() if rigid(turn.app, m) and m.main.request.cpu != goal[m.place]
-    ]
-    for old in sorted(wrong, key=lambda member: member.held - goal[member.place]):
-        share, move = goal[old.place], not urgent(turn)
-        if obstacle := turn.app.protects(old):
-            turn.wait(*obstacle, stuck=True)
-            continue
-        if turn.weights[old.uid] > share:
-            turn.wait("CarryingLoad", f"The pod {old.name} keeps its CPU until other pods can take its load.")
-            continue
-        node = spare_node(turn, share, old)
-        if node is None and share < old.held:
-            turn.wait(
-                "NoSpareRoom", f"No node has room for a smaller successor of the pod {old.name}.", stuck=True
-            )
-        elif _may_move(turn) if move or turn.intent.backing_off(turn.now) else True:
-            return _reserve(
-                turn,
-                Start(node, share, f"it replaces {old.name}, which is not resized in place", old, move=move),
-            )
-    return None
+    # Growth first, as others may wait for it. Then the largest, whose room then takes the next.
+    due = sorted(_due_for_replacement(turn), key=lambda m: (m.held >= goal[m.place], -goal[m.place], m.name))
+    if not due:
+        return None
+    found = next(((old, spot) for old in due if (spot := twin_spot(turn, old))), None)
+    old, (node, share) = found or (due[0], (None, goal[due[0].place]))
+    if node is None and leaving(app, turn.now):
+        turn.wait(
+            "WaitingForRoom", "A new pod waits for the room of one that is stopping.", until=turn.now + 5
+        )
+        return None
+    if old.outdated:
+        why = f"it replaces {old.name} in a rollout"
+        return _reserve(turn, Start(node, share, why, old)) if turn.on_fresh_data() else None
+    if node is None and share < old.held:
+        turn.wait("NoSpareRoom", f"No node has room for a smaller successor of {old.name}.", stuck=True)
+        return None
+    move = not urgent(turn)
+    if (move or turn.intent.backing_off(turn.now)) and not _may_move(turn):
+        return None
+    why = f"it replaces {old.name}, which is not resized in place"
+    return _reserve(turn, Start(node, share, why, old, move=move))
 
 
-def _next_to_go(turn: Turn) -> list[Member]:
-    """The old pods that the Deployment could delete next, best choice first."""
-    roles = turn.roles
-    old = [m for m in turn.app.members if m.outdated and not m.pod.gated and m.uid not in roles.twins]
-    oldest = min(((member.set_created, member.revision) for member in old), default=None)
-    return sorted(
-        (member for member in old if (member.set_created, member.revision) == oldest),
-        key=lambda member: (member.ready, member not in roles.surplus, turn.weights[member.uid], member.name),
-    )
-
-
-def _must_carry(turn: Turn, old: Member) -> int:
-    # A plain Service sends an equal part to every Ready pod, whatever its weight.
-    whole = turn.app.demand.even and not turn.covered
-    return old.held if whole and old.ready else turn.weights[old.uid]
-
-
-def _left_to_rollout(turn: Turn, share: int) -> bool:
-    """A rollout that is going well will bring this pod anyway, as the twin of one that must go."""
-    roles = turn.roles
-    if not turn.app.rolling or urgent(turn) or turn.slow:
-        return False
-    going = [
-        m for m in roles.surplus if m.outdated and m.uid not in roles.twins and _must_carry(turn, m) <= share
-    ]
-    return len(going) >= len(roles.missing)
-
-
-def _rollout_step(turn: Turn) -> Start | None:
-    """The Deployment deletes an old pod as soon as a new one is available, so each new one is a twin."""
-    app, roles = turn.app, turn.roles
-    turn.wait(
-        "RollingOut",
-        f"{sum(m.outdated and not m.pod.gated for m in app.members)} pods still have an earlier template.",
-    )
-    placed = sum(not member.pod.gated for member in app.members)
-    spare_pods = sum(not member.outdated for member in roles.gated)
-    assert app.deployment is not None
+def twin_spot(turn: Turn, old: Member) -> tuple[str, int] | None:
+    """The node and share for a twin. Where no node has room for all of it, it starts small beside the pod."""
+    app, share = turn.app, turn.intent.goal.get(old.place, old.held)
+    if node := _spare_node(turn, share, old):
+        return node, share
     if (
-        not spare_pods
-        or placed > app.deployment.replicas
-        or any(not twin.ready for twin in roles.twins.values())
+        not _may_start_small(app)
+        or rigid(app, old)
+        or old.place not in open_nodes(app, turn.intent, turn.pool)
     ):
         return None
-    if placed < app.deployment.replicas and roles.missing and urgent(turn):
-        return None  # the pod is needed for one that was lost
-    if turn.traffic.uptake is Uptake.PENDING and turn.covered:
-        turn.wait("WaitingForBalancer", turn.traffic.waiting_for, until=turn.now + 5)
-        return None
-    if turn.reweighing or (turn.covered and not turn.on_fresh_data()):
-        return None
-    if old := next(iter(_next_to_go(turn)), None):
-        return _twin_of(turn, old)
-    if roles.missing or any(member.new and not member.pod.gated for member in app.members):
-        return None
-    # The rollout began with more replicas than the goal has, and lowering them now could delete any pod.
-    least = app.demand.min_cpu if not app.demand.even else max(turn.weights.values())
-    return _reserve(
-        turn,
-        Start(spare_node(turn, least, None), max(least, 1), "the rollout waits for one more pod", surge=True),
-    )
+    room = turn.ledger.spare(old.place)
+    fits = largest_share(app.demand, app.cost(share), share, room)
+    enough = fits >= max(share // _MAX_HANDOVERS, app.demand.min_cpu) and room.covers(app.cost(fits))
+    return (old.place, fits) if enough else None
 
 
-def _twin_of(turn: Turn, old: Member) -> Start:
-    app, why = turn.app, f"it replaces {old.name} in a rollout"
-    least = _must_carry(turn, old)
-    if turn.roles.holders.get(old.place) is old:
-        share = max(turn.intent.goal[old.place], least)
-    else:
-        share = max(least, app.demand.min_cpu, old.held if app.demand.even or not old.place else 0)
-        for node, planned in turn.roles.missing.items():
-            usable = node in open_nodes(app, turn.intent, turn.pool) and turn.ledger.free(node).covers(
-                app.cost(planned)
-            )
-            if planned >= least and usable:
-                return _reserve(turn, Start(node, planned, why, old, surge=True), owed=True)
-    return _reserve(turn, Start(spare_node(turn, share, old), share, why, old, surge=True))
+def _may_start_small(app: AppView) -> bool:
+    """A pod that starts small and grows can take load off the very pod whose room it waits for."""
+    return not app.demand.even and app.spec.disruption.resize == "InPlace" and not app.spec.paused
 
 
 def _overflow(turn: Turn) -> list[Start]:

@@ -26,7 +26,7 @@ _MAX_MESSAGE = 1000
 _ROUTINE = frozenset(
     {"Starting", "WaitingForPod", "Planning", "Checking", "Resizing", "Draining", "WarmingUp", "Scheduling"}
     | {"CarryingLoad", "WaitingForRoom", "WaitingForTurn", "RollingOut", "Converging", "Replanning"}
-    | {"FinishingMove", "NodesJoining", "WaitingForBalancer"}
+    | {"NodesJoining", "WaitingForBalancer"}
 )
 
 
@@ -130,7 +130,7 @@ def _why_not_settled(turn: Turn, plan_error: str | None) -> Obstacle | None:
     if not turn.planning.answered:
         return Obstacle("Planning", "The plan is being made.")
     replicas = app.deployment.replicas if app.deployment else 0
-    if not at_target(turn) or replicas != len(turn.intent.target):
+    if not at_target(turn) or app.rolling or replicas != len(turn.intent.target):
         return Obstacle("Converging", "The pods are being brought to the target.")
     return None
 

@@ -28,7 +28,7 @@ def take_steps(turn: Turn) -> None:
         turn.wait("PodsRefused", deployment.failure, stuck=True)
     _watch_starting_pods(turn)
     resize_pods(turn)
-    if _apply_template(turn, deployment):
+    if _apply_template(turn, deployment) or _gate_old_sets(turn):
         return
     # Until its controller has caught up, we cannot tell which pods are of the newest template.
     if deployment.observed:
@@ -78,70 +78,75 @@ def _create_deployment(turn: Turn) -> None:
 
 
 def _apply_template(turn: Turn, deployment: Deployment) -> bool:
-    app, roles = turn.app, turn.roles
-    if app.in_step:
+    app = turn.app
+    if app.in_step or not turn.may(Action.APPLY):
         return False
-    edited = not deployment.applied.endswith(f"/{deployment.generation}")
-    # A rollout cannot lower the replica count, so a removal that is nearly done finishes first.
-    idle = [member for member in roles.surplus if member.ready and not member.weight]
-    draining = any(
-        turn.now < (m.pod.marks.lowered_at or 0) + manifests.drain_seconds(app.spec) + 5 for m in idle
-    )
-    placed = sum(not member.pod.gated for member in app.members)
-    leftover = (
-        placed > 0 and deployment.replicas > placed + len(roles.missing) and turn.planning.unplaced is None
-    )
-    patient = not (edited or app.rolling or turn.stuck or turn.refused) and app.immovable() is None
-    if patient and (leftover or draining):
-        turn.wait("FinishingMove", "The new template waits for a removal to finish.", until=turn.now + 1)
-        return False
-    if not turn.may(Action.APPLY):
-        return False
-    replicas = max(deployment.replicas, placed - len(roles.twins), 1) if edited else deployment.replicas
-    if edited:
-        event = Event(
-            "Restored", "The Deployment was edited. The fields that semiflex owns follow the app again."
-        )
+    if deployment.applied.startswith(app.template.digest):
+        event = Event("Reapplied", "The Deployment was edited. The fields that semiflex owns follow the app.")
     else:
         event = Event("Updated", "Applied the app's template to the Deployment.")
+    replicas = max(deployment.replicas, len(app.members) - len(turn.roles.gated), 1)
     body = _manifest(app, replicas, deployment.generation + 1)
     turn.writes.append(write_to(deployment, Kind.DEPLOYMENT, Action.APPLY, Verb.APPLY, body, event))
     return True
 
 
+def _gate_old_sets(turn: Turn) -> bool:
+    """An old pod's ReplicaSet replaces it, so that replacement too must wait at the gate."""
+    body = {"spec": {"template": {"spec": {"schedulingGates": [{"name": names.GATE}]}}}}
+    ungated = [each for each in turn.app.old_sets if not each.gated]
+    if ungated and turn.may(Action.SCALE):
+        turn.writes += [write_to(each, Kind.REPLICA_SET, Action.SCALE, Verb.PATCH, body) for each in ungated]
+    return bool(ungated)
+
+
 def _start_and_stop(turn: Turn, deployment: Deployment) -> None:
+    """`replicas` never falls below the placed pods, so the Deployment only ever deletes gated ones.
+
+    That also holds in a rollout: it sees too few available pods to delete any, and follows our removals.
+    """
     app, roles, replicas = turn.app, turn.roles, deployment.replicas
     starts, going = choose_starts(turn), removable(turn)
-    # In a rollout, an old pod and its twin are one replica.
-    kept = len(app.members) - len(roles.gated) - (len(roles.twins) if app.rolling else 0)
+    placed = len(app.members) - len(roles.gated)
     # Evicting a stray could bring another. Where it is the ReplicaSet's next choice, fewer replicas end it.
     stray = next((member for member in strays(turn) if member in going), None)
     if stray and not app.rolling and not roles.gated and all(m.weight or m is stray for m in app.members):
-        kept, going = kept - 1, []
-    place_pods(turn, starts, replicas - kept)
-    counted = [start for start in starts if not start.surge]
-    least = max(kept + len(counted), 1)
-    most = max(least + len(roles.missing.keys() - {start.node for start in counted}), 1)
+        placed, going = placed - 1, []
+    place_pods(turn, starts, replicas - placed)
+    least = max(placed + len(starts), 1)
+    most = least + len(roles.missing.keys() - {start.node for start in starts})
+    if outdated := sum(member.outdated and not member.pod.gated for member in app.members):
+        turn.wait("RollingOut", f"Pods with an earlier template: {outdated}.")
     if replicas < least:
         _scale(turn, deployment, least)
-    elif replicas > most and not app.rolling and turn.planning.answered:
-        # Only once the ReplicaSet has replaced an evicted pod is it sure to delete the gated one.
-        if len(app.members) >= replicas or deployment.failure is not None:
-            _scale(turn, deployment, most)
-        else:
-            turn.wait("WaitingForPod", "The Deployment has yet to create a pod.")
+    elif replicas > most and not outdated and turn.planning.answered and _scale_down(turn, deployment, most):
+        return
     elif going:
         evict(turn, going[0])
 
 
+def _scale_down(turn: Turn, deployment: Deployment, replicas: int) -> bool:
+    """Returns whether the next removal has to wait for it."""
+    app = turn.app
+    if not app.rolling:
+        # Only once the ReplicaSet has replaced an evicted pod is it sure to delete the gated one.
+        if len(app.members) >= deployment.replicas or deployment.failure is not None:
+            _scale(turn, deployment, replicas)
+        return True
+    # The Deployment may take the replica from any of its ReplicaSets, so each must have a gated pod to give.
+    spare = any(not member.outdated for member in turn.roles.gated)
+    if spare and len(app.members) > deployment.replicas and not turn.writes and turn.on_fresh_data():
+        _scale(turn, deployment, deployment.replicas - 1)
+        return True
+    return False
+
+
 def _scale(turn: Turn, deployment: Deployment, replicas: int) -> None:
+    """Apart from the template, so that one which the API server refuses stops nothing else."""
     if turn.may(Action.SCALE):
         digest, _, generation = deployment.applied.partition("/")
-        stamp = (
-            {names.APPLIED: f"{digest}/{deployment.generation + 1}"}
-            if generation == str(deployment.generation)
-            else {}
-        )
+        untouched = generation == str(deployment.generation)
+        stamp = {names.APPLIED: f"{digest}/{deployment.generation + 1}"} if untouched else {}
         body = {"metadata": {"annotations": stamp}, "spec": {"replicas": replicas}}
         turn.writes.append(write_to(deployment, Kind.DEPLOYMENT, Action.SCALE, Verb.PATCH, body))
 

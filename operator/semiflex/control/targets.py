@@ -28,6 +28,7 @@ class TargetKeeper:
         self._checked: tuple[Problem, bool] | None = None
         self._last: tuple[Problem, Problem | None] | None = None  # what the last answer was for
         self._last_at = -math.inf
+        self._distrusted = False
         self._answered: dict[str, App] = {}
         self._unanchored: set[str] = set()
         self._arrivals: dict[str, float] = {}  # apps without a target, and when we first saw each
@@ -37,6 +38,10 @@ class TargetKeeper:
 
     def under_way(self, key: str) -> bool:
         return key in self._unanchored or (key in self._arrivals and key not in self._answered)
+
+    def distrust(self) -> None:
+        """Makes the next plan count on no pod to leave."""
+        self._distrusted = True
 
     def admit(self, apps: list[AppView], has_target: Callable[[AppView], bool], now: float) -> list[AppView]:
         """Leaves out new apps while more are still arriving."""
@@ -103,9 +108,8 @@ class TargetKeeper:
         }
         anchored = tuple(each for each in problem.current if each.app not in self._unanchored)
         self._asked_about, self.sound = problem, False
-        self.job = Repair(
-            pool, algorithm, steadied(replace(problem, current=anchored), apps), cautious, terrain
-        )
+        hopeful = None if self._distrusted else steadied(replace(problem, current=anchored), apps)
+        self.job, self._distrusted = Repair(pool, algorithm, hopeful, cautious, terrain), False
         return self.job
 
     def answer(self, targets: Targets | str, now: float) -> Problem:

@@ -30,10 +30,10 @@ def weigh(turn: Turn) -> None:
 
 
 def _may_serve(turn: Turn) -> list[Member]:
-    """One Ready pod on each node, and its twin."""
+    """One Ready pod on each node, besides those that it replaces."""
     roles, chosen, nodes = turn.roles, [], set()
     for member in (*roles.holders.values(), *roles.surplus):
-        if member.ready and (member.place not in nodes or turn.app.rolling or member.uid in roles.twins):
+        if member.ready and (member.place not in nodes or member.outdated or member.uid in roles.twins):
             chosen.append(member)
             nodes.add(member.place)
     return chosen
@@ -103,14 +103,14 @@ def _even(turn: Turn, serving: list[Member]) -> dict[str, int]:
     return best
 
 
-def deletion_cost(weight: int, *, has_twin: bool) -> int:
-    """A ReplicaSet deletes the cheapest Ready pod. A gated pod has no cost at all, and so goes before any."""
-    return min(weight, 1) + 1 if has_twin else weight + 3
+def deletion_cost(weight: int) -> int:
+    """Should someone scale the Deployment down, the gated pods go first and then the least loaded."""
+    return weight + 1
 
 
 def _mark(turn: Turn, member: Member) -> Write | None:
     marks, weight = member.pod.marks, turn.weights[member.uid]
-    cost = deletion_cost(weight, has_twin=member.uid in turn.roles.twins)
+    cost = deletion_cost(weight)
     recalled = marks.drained and (weight > 0 or member not in turn.roles.surplus)
     if (marks.weight, marks.deletion_cost) == (weight, cost) and not recalled:
         return None

@@ -110,8 +110,8 @@ class Client:
         """Server-side apply. Give `metadata.resourceVersion`, or it takes over whatever has that name."""
         return await self._write("PATCH", path, body, {**_WRITE_OPTIONS, "force": "true"}, _APPLY)
 
-    async def delete(self, path: str, uid: str) -> None:
-        await self._write("DELETE", path, {"preconditions": {"uid": uid}}, {})
+    async def delete(self, path: str, uid: str, version: str | None = None) -> None:
+        await self._write("DELETE", path, {"preconditions": {"uid": uid, "resourceVersion": version}}, {})
 
     async def _write(
         self, method: str, path: str, body: Json, params: Json, content_type: str = "application/json"

@@ -5,7 +5,7 @@ import logging
 
 from semiflex.api.schema import Json
 from semiflex.control.cluster import Kind
-from semiflex.control.writes import Batch, Failure, Verb, Write
+from semiflex.control.writes import Action, Batch, Failure, Verb, Write
 from semiflex.kube.cache import Cache
 from semiflex.kube.client import MERGE, MUST_NOT_EXIST, STRATEGIC, ApiError, Client
 from semiflex.kube.events import EventPoster
@@ -31,7 +31,7 @@ class Writer:
         async with self._slots:
             for write in batch.writes:
                 try:
-                    if write.verb is Verb.EVICT:
+                    if write.action is Action.EVICT and write.verb is not Verb.PATCH:
                         await self._check_unchanged(batch)
                     answer = await self._send(
                         write, versions.get(write.uid) or str(write.version or MUST_NOT_EXIST)
@@ -72,26 +72,25 @@ class Writer:
             case Verb.STATUS:
                 return await self._client.patch(f"{where}/status", body, MERGE)
             case Verb.DELETE:
-                await self._client.delete(where, str(write.uid))
-                self._cache.delete(write.kind, str(write.uid))
-                return None
+                # A budget's version moves with its status, which we do not follow.
+                await self._client.delete(where, str(write.uid), version if write.kind is Kind.POD else None)
             case Verb.EVICT:
-                return await self._evict(write, where, guard)
+                eviction = {
+                    "apiVersion": "policy/v1",
+                    "kind": "Eviction",
+                    "metadata": {"name": write.name, "namespace": write.namespace},
+                    "deleteOptions": {"preconditions": guard},
+                }
+                await self._client.create(f"{where}/eviction", eviction)
+        return await self._read_back(write, where)
 
-    async def _evict(self, write: Write, where: str, guard: Json) -> Json | None:
-        eviction = {
-            "apiVersion": "policy/v1",
-            "kind": "Eviction",
-            "metadata": {"name": write.name, "namespace": write.namespace},
-            "deleteOptions": {"preconditions": guard},
-        }
-        await self._client.create(f"{where}/eviction", eviction)
-        # The answer is not the pod, and the next cycle must not take it for alive.
+    async def _read_back(self, write: Write, where: str) -> Json | None:
+        """The next cycle must not take what we have just ended for alive."""
         try:
             return await self._client.get(where)
         except ApiError as error:
             if error.status == 404:
-                self._cache.delete(Kind.POD, str(write.uid))
+                self._cache.delete(write.kind, str(write.uid))
             return None
 
     def _failed(self, write: Write, error: ApiError) -> Failure:

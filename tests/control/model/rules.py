@@ -1,0 +1,121 @@
+"""The rules that no step may break, judged on the server's objects alone."""
+
+from collections import Counter, defaultdict, deque
+
+from semiflex.api.quantity import parse_cpu
+from semiflex.control.cluster import Kind
+from tests.control.model.nodes import capacity
+from tests.control.model.objects import owner_of
+from tests.control.model.server import held, is_live, is_ready, promised
+
+BALANCER_LAG = 5
+
+
+class BrokenRuleError(AssertionError):
+    pass
+
+
+def require(holds, message):
+    if not holds:
+        raise BrokenRuleError(message)
+
+
+def annotation(pod, name):
+    return pod["metadata"].get("annotations", {}).get(f"semiflex.io/{name}")
+
+
+def weight(pod):
+    return int(annotation(pod, "weight") or 0)
+
+
+def place(pod):
+    return pod["spec"].get("nodeName") or annotation(pod, "placed-on")
+
+
+def app_of(pod):
+    return pod["metadata"]["labels"].get("semiflex.io/app") if owner_of(pod) else None
+
+
+class Rules:
+    def __init__(self, server):
+        self.server = server
+        self._weights = defaultdict(deque)  # of each pod, for as long as a slow balancer may use them
+
+    def pods(self, app):
+        return [pod for pod in self.server.all(Kind.POD) if app_of(pod) == app and is_live(pod)]
+
+    def load(self, app):
+        found = self.server.named(Kind.APP, app)
+        return parse_cpu(found["spec"]["cpuLoad"]) if found else 0
+
+    def measure(self, pod):
+        """What a change to this pod could break."""
+        ready = list(filter(is_ready, self.pods(app_of(pod))))
+        neighbours = [
+            each for each in self.server.all(Kind.POD) if place(each) and each["status"]["phase"] != "Failed"
+        ]
+        used = defaultdict(lambda: (0, 0))
+        for each in neighbours:
+            used[place(each)] = tuple(map(sum, zip(used[place(each)], promised(each), strict=True)))
+        return used, sum(map(held, ready)), sum(min(weight(each), held(each)) for each in ready)
+
+    def check_ownership(self, write):
+        """Rule 6."""
+        body = self.server.objects[write.kind].get(write.uid)
+        if body and write.kind not in (Kind.APP, Kind.POOL):
+            require(owner_of(body) is not None, f"wrote to {write.name}, which is not ours")
+
+    def check_pod_change(self, old, new, before, *, informed):
+        """`informed` is false if the world has changed since the step was decided."""
+        app, name = app_of(old), old["metadata"]["name"]
+        if new and weight(new) != weight(old):
+            self._weights[name].append((self.server.now, weight(old), len(self.pods(app)) > 1))
+            require(not weight(new) or is_ready(new), f"rule 3: {name} has a weight and is not Ready")
+        if new and is_ready(new) and (weight(new), held(new)) != (weight(old), held(old)):
+            require(
+                weight(new) <= max(held(new), weight(old) if held(new) == held(old) else 0),
+                f"rule 3: {name} has a weight above its CPU",
+            )
+        if not informed:
+            return
+        used, ready, weights = self.measure(old)
+        if new and (node := self.server.named(Kind.NODE, place(new))):
+            for i in (0, 1):
+                limit = max(capacity(node)[i], before[0][place(new)][i])
+                require(used[place(new)][i] <= limit, f"rule 1: {name} overfills {place(new)}")
+        require(
+            ready >= min(self.load(app), before[1]),
+            f"rule 2: {name} takes {app} from {before[1]}m to {ready}m",
+        )
+        even = self.server.named(Kind.APP, app)["spec"].get("split") == "Even" if self.load(app) else True
+        require(
+            even or weights >= min(self.load(app), before[2]),
+            f"rule 2: {name} leaves {app} weights of {weights}m",
+        )
+        if new and weight(new) > weight(old):
+            self._check_one_per_node(app, new)
+        if is_ready(old):
+            self._check_drained(old, held(new) if new and is_live(new) else 0)
+
+    def _check_one_per_node(self, app, pod):
+        pods = self.pods(app)
+        serving = Counter(place(each) for each in pods if is_ready(each) and weight(each))
+        uids = {each["metadata"]["uid"] for each in pods}
+        replacing = len(set(map(owner_of, pods))) > 1 or any(
+            annotation(each, "replaces") in uids for each in pods
+        )
+        require(serving[place(pod)] <= 1 or replacing, f"rule 4: two pods of {app} serve on {place(pod)}")
+
+    def _check_drained(self, pod, cpu_left):
+        name, app = pod["metadata"]["name"], app_of(pod)
+        recent = [
+            was
+            for until, was, shared in self._weights[name]
+            if shared and until + BALANCER_LAG > self.server.now
+        ]
+        if cpu_left < held(pod) and sum(
+            bool(weight(each)) for each in self.pods(app) if each["metadata"]["name"] != name
+        ):
+            require(
+                max(recent, default=0) <= cpu_left, f"{name} lost CPU that a slow balancer still counts on"
+            )

@@ -1,0 +1,224 @@
+"""A whole cluster on simulated time, around the real control step and the real planner.
+
+Each tick moves the controllers, delivers some watch events and lets the operator decide. Its writes land at
+random moments, may fail, and are each checked against the rules.
+"""
+
+import math
+import random
+from collections import deque
+from dataclasses import dataclass
+
+from semiflex.control.cluster import Cluster, Kind
+from semiflex.control.controller import Controller
+from semiflex.control.cycle import Moment
+from semiflex.control.endpoints import TrafficReport
+from semiflex.control.snapshot import Observer
+from semiflex.control.writes import Action, Batch, Failure, Verb
+from tests.control.model import objects
+from tests.control.model.nodes import Nodes
+from tests.control.model.rules import Rules, app_of, place, weight
+from tests.control.model.server import RefusedError, Server, is_ready, merge
+from tests.control.model.workloads import Workloads
+
+TICK = 0.25
+_IDLE_SECONDS = 5
+_FRESH_SECONDS = 3
+
+
+@dataclass
+class Flight:
+    batch: Batch
+    controller: Controller
+    knew: int  # the last disturbance that the cache showed when it was decided
+    done: list
+    versions: dict
+
+
+class World:
+    def __init__(self, seed=0, *, chaos=0.0, check=True):
+        """`chaos` is how often a watch lags, a write waits or fails, and a plan is slow."""
+        self.random, self.chaos, self.check = random.Random(seed), chaos, check
+        self.server = Server()
+        self.nodes = Nodes(self.server)
+        self.workloads = Workloads(self.server, self._delete_for_replica_set)
+        self.rules = Rules(self.server)
+        self.traffic = TrafficReport()
+        self.frozen = False  # the watches have silently died
+        self.log = []  # (time, write) of all that succeeded
+        self.attempts = []
+        self.plans = 0
+        self._disturbed, self._scaled_at = 0, -math.inf
+        self._flights = []
+        self.restart()
+
+    # What a test does.
+
+    def add(self, kind, *bodies):
+        for body in bodies:
+            self.server.create(kind, body)
+        self.disturb()
+
+    def patch(self, kind, name, patch):
+        with self.server.edit(kind, self.server.named(kind, name)) as draft:
+            merge(draft, patch)
+        if kind is Kind.DEPLOYMENT and "replicas" in patch["spec"]:
+            self._scaled_at = self.server.now
+        self.disturb()
+
+    def edit_app(self, name, **spec):
+        self.patch(Kind.APP, name, {"spec": spec})
+
+    def disturb(self):
+        """Call after changing the world behind the operator's back."""
+        self._disturbed = self.server.version
+
+    def restart(self):
+        """Kills the operator. A write that was on its way may still land."""
+        self.cache, self.controller, self._jobs = Cluster(), Controller(), deque()
+        self._observer, self._due, self._current_at, self._proving = Observer(self.cache), 0, -math.inf, None
+        self._flights = [flight for flight in self._flights if self.random.random() < 0.5]
+        for kind in Kind:
+            self.server.watches[kind].clear()
+            for body in self.server.all(kind):
+                self.cache.tables[kind].put(body)
+
+    def run(self, seconds):
+        end = self.server.now + seconds
+        while self.server.now < end:
+            self.tick(end)
+
+    def settle(self, quiet=30, limit=1800):
+        """Runs until the operator has not tried to write for `quiet` seconds."""
+        start = self.server.now
+        while (calm_at := max(start, self.attempts[-1][0] if self.attempts else 0) + quiet) > self.server.now:
+            assert self.server.now < start + limit, f"still writing: {[w for _, w in self.attempts[-4:]]}"
+            self.tick(calm_at)
+
+    # What a test reads.
+
+    def shares(self, app):
+        return {place(pod): weight(pod) for pod in self.rules.pods(app) if is_ready(pod) and weight(pod)}
+
+    def pod_names(self, app):
+        return sorted(pod["metadata"]["name"] for pod in self.rules.pods(app))
+
+    def nodes_used(self):
+        return len({place(pod) for pod in self.server.all(Kind.POD) if app_of(pod) and place(pod)})
+
+    def condition(self, name, kind="Ready", of=Kind.APP):
+        return objects.condition(self.server.named(of, name), kind)
+
+    def events(self, reason):
+        return [event.message for _, write in self.log for event in write.events if event.reason == reason]
+
+    # The machinery.
+
+    def tick(self, latest):
+        server, version = self.server, self.server.version
+        self.workloads.step()
+        self.nodes.step()
+        if self.nodes.landed:
+            self.nodes.landed = False
+            self.disturb()
+        if self._deliver() or server.now >= self._due:
+            self._decide()
+        self._work()
+        self._fly()
+        busy = (
+            server.version != version
+            or self._flights
+            or self._jobs
+            or self._proving
+            or any(server.watches.values())
+        )
+        # Nothing but clocks can happen in a quiet cluster, so time may run faster.
+        server.now += TICK if busy else max(min(self._due, latest, server.now + 1) - server.now, TICK)
+
+    def _unlucky(self):
+        return self.random.random() < self.chaos
+
+    def _deliver(self):
+        changed = False
+        for kind, events in self.server.watches.items():
+            table = self.cache.tables[kind]
+            while events and not self.frozen and (self.server.now - events[0][1] > 1 or not self._unlucky()):
+                _, _, body, gone = events.popleft()
+                changed |= table.delete(body["metadata"]["uid"]) if gone else table.put(body)
+        if self._proving and not self.frozen and self._seen() >= self._proving[1]:
+            self._current_at, self._proving, changed = self._proving[0], None, True
+        return changed
+
+    def _seen(self):
+        return min(
+            (events[0][0] - 1 for events in self.server.watches.values() if events),
+            default=self.server.version,
+        )
+
+    def _decide(self):
+        now = self.server.now
+        moment = Moment(now, now < self._current_at + _FRESH_SECONDS, lambda _: self.traffic)
+        decisions = self.controller.decide(self._observer.snapshot(), moment)
+        knew = self._disturbed if self._seen() >= self._disturbed else -1
+        self._flights += [Flight(batch, self.controller, knew, [], {}) for batch in decisions.batches]
+        self._jobs += decisions.jobs
+        if decisions.wants_fresh and not self._proving and now > self._current_at + _FRESH_SECONDS / 2:
+            self._proving = now, self.server.version
+        self._due = min(decisions.due, now + _IDLE_SECONDS)
+
+    def _work(self):
+        while self._jobs and not self._unlucky():
+            job = self._jobs.popleft()
+            self.plans += type(job).__name__ == "Repair"
+            self.controller.finished(job, job.run(), self.server.now)
+            self._due = 0
+
+    def _fly(self):
+        self.random.shuffle(self._flights)
+        for flight in list(self._flights):
+            failure = None
+            while failure is None and len(flight.done) < len(flight.batch.writes) and not self._unlucky():
+                failure = self._write(flight, flight.batch.writes[len(flight.done)])
+                if flight.controller is not self.controller:
+                    failure = failure or Failure(flight.batch.writes[0], "killed", 0, False)
+            if failure or len(flight.done) == len(flight.batch.writes):
+                self._flights.remove(flight)
+                flight.controller.written(flight.batch, flight.done, failure, self.server.now)
+                self._due = 0
+
+    def _write(self, flight, write):
+        server = self.server
+        self.attempts.append((server.now, write))
+        if self._unlucky() and self._unlucky():
+            return Failure(write, "the server is away", 503, False)
+        self.rules.check_ownership(write)
+        old = server.objects[Kind.POD].get(write.uid) if self.check else None
+        before = self.rules.measure(old) if old else None
+        try:
+            new = server.write(write, flight.versions.get(write.uid, write.version))
+        except RefusedError as error:
+            return Failure(write, error.message, error.status, error.status not in (404, 409))
+        self.log.append((server.now, write))
+        if old:
+            # A dead leader's last write is decided on the past, just like one that a fault overtook.
+            informed = flight.knew == self._disturbed and flight.controller is self.controller
+            self.rules.check_pod_change(old, new, before, informed=informed)
+        if flight.controller is not self.controller and write.action is not Action.REPORT:
+            self.disturb()
+        if self._unlucky() and self._unlucky() and write.verb is not Verb.DELETE:
+            return Failure(write, "the answer was lost", 0, False)
+        if flight.controller is self.controller:
+            table = self.cache.tables[write.kind]
+            table.put(new) if new else table.delete(write.uid)
+        if new:
+            flight.versions[write.uid] = int(new["metadata"]["resourceVersion"])
+        flight.done.append(write)
+        return None
+
+    def _delete_for_replica_set(self, pod):
+        """We choose these deletions too, through the replica count, unless someone else has just set it."""
+        before = self.rules.measure(pod) if self.check else None
+        self.server.delete_pod(pod)
+        if self.check:
+            informed = self.server.now > self._scaled_at + 3
+            self.rules.check_pod_change(pod, None, before, informed=informed)

@@ -1,0 +1,93 @@
+"""Random events, stale reads, failed writes and restarts: the rules hold at each step, and it settles."""
+
+import os
+
+import pytest
+
+from semiflex.control import removals, resizes, weights
+from semiflex.control.cluster import Kind
+from semiflex.control.ledger import Ledger
+from semiflex.control.requests import Resources
+from semiflex.control.turn import Turn
+from tests.control.model import events
+from tests.control.model.rules import BrokenRuleError
+from tests.control.model.server import held
+from tests.control.model.world import World
+
+SEEDS = range(int(os.environ.get("SEMIFLEX_MODEL_SEEDS", "25")))
+
+
+def live_through(seed, steps=25):
+    world = World(seed, chaos=0.2 if seed % 3 else 0)
+    events.populate(world)
+    for _ in range(steps):
+        world.run(world.random.choice([0.5, 2, 5, 15, 40]))
+        events.happen(world)
+    return world
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_rules_hold_and_the_cluster_settles(seed):
+    world = live_through(seed)
+    events.heal(world)
+    world.settle(quiet=60)
+    # Refusals and back-offs run out, and may each allow one more change.
+    world.settle(quiet=700, limit=6000)
+
+    for name in events.GOOD_APPS:
+        assert world.condition(name, "Settled")["status"] == "True", (name, world.condition(name, "Settled"))
+        shares, pods = world.shares(name), world.rules.pods(name)
+        assert sum(shares.values()) >= world.rules.load(name)
+        assert sorted(shares.values()) == sorted(map(held, pods))
+        assert world.server.named(Kind.DEPLOYMENT, name)["spec"]["replicas"] == len(shares)
+    reasons = {name: world.condition(name)["reason"] for name in ("taken", "huge", "broken")}
+    assert reasons == {"taken": "NameTaken", "huge": "TooLarge", "broken": "PodNotReady"}
+
+    writes = len(world.attempts)
+    world.restart()
+    world.run(30)
+    assert world.attempts[writes:] == []
+
+
+def lower_before_raising(patch):
+    weigh = weights.weigh
+
+    def backwards(turn):
+        weigh(turn)
+        turn.writes.reverse()
+
+    patch.setattr("semiflex.control.steps.weigh", backwards)
+
+
+def evict_before_the_successor_serves(patch):
+    patch.setattr(removals, "_dispensable", lambda turn, member: True)
+
+
+def shrink_before_the_weight_moves(patch):
+    patch.setattr(
+        resizes, "_wanted_size", lambda turn, member: turn.intent.goal.get(member.place, member.held)
+    )
+
+
+def stop_before_the_drain(patch):
+    patch.setattr(Turn, "drained", lambda turn, member: True)
+
+
+def grow_before_the_neighbour_shrinks(patch):
+    patch.setattr(Ledger, "free", lambda ledger, node: Resources(10**6, 2**50, 110))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "complaint"),
+    [
+        (lower_before_raising, "rule 2"),
+        (evict_before_the_successor_serves, "rule 2|slow balancer"),
+        (shrink_before_the_weight_moves, "rule 3"),
+        (stop_before_the_drain, "slow balancer"),
+        (grow_before_the_neighbour_shrinks, "rule 1"),
+    ],
+)
+def test_a_wrong_order_of_steps_is_caught(mistake, complaint, monkeypatch):
+    mistake(monkeypatch)
+    with pytest.raises(BrokenRuleError, match=complaint):
+        [live_through(seed) for seed in range(25)]
