@@ -65,6 +65,7 @@ class Node(Record):
     taints: tuple[Taint, ...]
     allocatable: Resources
     ready: bool
+    cordoned: bool
     leaving: str | None  # why our pods should get off it
     price: int | None
 
@@ -102,6 +103,7 @@ class Node(Record):
             allocatable=Resources.of(allocatable)
             + Resources(pods=parse_cpu(allocatable.get("pods", 0)) // 1000),
             ready=_condition(body, "Ready").get("status") == "True",
+            cordoned=bool(spec.get("unschedulable")),
             leaving=leaving,
             price=price,
         )

@@ -24,35 +24,49 @@ def overflow_sizes(turn: Turn) -> list[int]:
     ]
     rest = unplaced.cpu - sum(member.held for member in staying)
     lacking = app.min_instances - len(target) - len(staying)
-    largest = min(_largest_on_a_new_node(turn), app.max_cpu or app.demand, app.survivable_share)
+    node_sized = _largest_on_a_new_node(turn)
+    largest = min(node_sized, app.max_cpu or app.demand, app.survivable_share)
     count = max(-(-rest // max(largest, 1)), lacking)
     count = min(count, _MAX_PODS, (app.max_instances or len(target) + count) - len(target))
-    return [max(min(largest, rest - index * largest), app.min_cpu) for index in range(count)]
+    sizes = [max(min(largest, rest - index * largest), app.min_cpu) for index in range(count)]
+    return [_too_large_to_stray(turn, size, min(node_sized, app.max_cpu or node_sized)) for size in sizes]
+
+
+def _too_large_to_stray(turn: Turn, share: int, largest: int) -> int:
+    """Karpenter ignores a pod that names nodes, so size keeps it off the wrong ones where that will do."""
+    view = turn.ledger.view
+    wrong = _wrong_nodes(turn, turn.app.cost(share))
+    free = max((view.free(turn.pool.nodes[name]).cpu for name in wrong), default=0)
+    enough = free + 1 - turn.app.demand.cpu_overhead
+    return max(share, enough) if enough <= largest else share
 
 
 def _largest_on_a_new_node(turn: Turn) -> int:
     app, pool, daemons = turn.app, turn.pool, turn.ledger.view.pods.daemons
     names = pool.eligible(app.template.rules) or pool.nodes.keys()
     rooms = {pool.ceiling(pool.nodes[name]) - daemons.get(name, NOTHING) for name in names}
-    fitting = (largest_share(app.demand, app.cost(app.need), app.need, room) for room in rooms)
+    fitting = (largest_share(app.demand, app.cost(room.cpu), room.cpu, room) for room in rooms)
     return max((share for share in fitting if share > 0), default=_UNKNOWN_NODE_CPU)
+
+
+def _wrong_nodes(turn: Turn, need: Resources) -> list[str]:
+    """Where the scheduler would find room that the plan may not use."""
+    pool, view = turn.pool, turn.ledger.view
+    barred = {member.place for member in turn.app.members} | set(turn.intent.goal)
+    barred.update(refusal.node for refusal in turn.intent.refusals if refusal.reason != "Scheduler")
+    wrong = []
+    for name, node in pool.nodes.items():
+        if node.ready and not node.cordoned and view.free(node).covers(need):
+            below_ceiling = turn.ledger.spare(name) - (node.allocatable - pool.ceiling(node))
+            if name in barred or not node.usable or not below_ceiling.covers(need):
+                wrong.append(name)
+    return wrong
 
 
 def confinement(turn: Turn, need: Resources) -> Json:
     """A node term that keeps an unpinned pod in the pool, under its thresholds and away from its siblings."""
-    pool, view = turn.pool, turn.ledger.view
-    avoid = {member.place for member in turn.app.members if member.place} | set(turn.intent.goal)
-    avoid.update(refusal.node for refusal in turn.intent.refusals if refusal.reason != "Scheduler")
-    for name, node in pool.nodes.items():
-        kept_free = node.allocatable - pool.ceiling(node)
-        if view.free(node).covers(need) and not (
-            node.leaving is None and (turn.ledger.spare(name) - kept_free).covers(need)
-        ):
-            avoid.add(name)
-    return {
-        "matchExpressions": [requirement.to_json() for requirement in pool.fence],
-        # A field requirement takes a single value.
-        "matchFields": [
-            {"key": "metadata.name", "operator": "NotIn", "values": [name]} for name in sorted(avoid)
-        ],
-    }
+    # A field requirement takes a single value.
+    avoid = [
+        {"key": "metadata.name", "operator": "NotIn", "values": [name]} for name in _wrong_nodes(turn, need)
+    ]
+    return {"matchExpressions": [each.to_json() for each in turn.pool.fence], "matchFields": avoid}

@@ -149,10 +149,14 @@ def _due_for_replacement(turn: Turn) -> Iterator[Member]:
 def _replacement(turn: Turn) -> Start | None:
     """A twin for one pod that has an earlier template, or needs another size and cannot be resized."""
     app, goal = turn.app, turn.intent.goal
-    if turn.roles.twins or not turn.planning.answered:
+    twins = turn.roles.twins
+    if not turn.planning.answered or not all(twin.ready and turn.weights[old] for old, twin in twins.items()):
         return None
     # Growth first, as others may wait for it. Then the largest, whose room then takes the next.
     due = sorted(_due_for_replacement(turn), key=lambda m: (m.held >= goal[m.place], -goal[m.place], m.name))
+    if twins:
+        # One at a time, unless the last one cannot finish before another pod has grown.
+        due = [member for member in due if rigid(app, member) and member.held < goal[member.place]]
     if not due:
         return None
     found = next(((old, spot) for old in due if (spot := twin_spot(turn, old))), None)

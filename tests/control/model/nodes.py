@@ -30,6 +30,7 @@ class Nodes:
         self.rigid = set()  # nodes whose kubelet finds every resize infeasible
         self.started = 0
         self.landed = False  # the scheduler has chosen a node for a pod that was not pinned
+        self.waiting = False  # for a pod to start or stop
         self._since = {}
 
     def usage(self, measure=promised):
@@ -42,7 +43,7 @@ class Nodes:
 
     def step(self):
         nodes = {node["metadata"]["name"]: node for node in self.server.all(Kind.NODE)}
-        used = None
+        used, self.waiting = None, False
         for pod in self.server.all(Kind.POD):
             name = pod["spec"].get("nodeName")
             if name is None and not pod["spec"].get("schedulingGates"):
@@ -79,10 +80,9 @@ class Nodes:
         self._say(pod, "PodScheduled", "False", "Unschedulable", "no node is available")
 
     def _waited(self, pod, what, seconds):
-        return (
-            self.server.now
-            >= self._since.setdefault((pod["metadata"]["uid"], what), self.server.now) + seconds
-        )
+        since = self._since.setdefault((pod["metadata"]["uid"], what), self.server.now)
+        self.waiting = True
+        return self.server.now >= since + seconds
 
     def _run(self, pod, node):
         if not is_up(node):

@@ -2,9 +2,8 @@
 
 import itertools
 
-from semiflex.api.schema import parse_time
 from semiflex.control.cluster import Kind
-from tests.control.model.objects import condition, owned_by, owner_of
+from tests.control.model.objects import owned_by, owner_of
 from tests.control.model.server import clone, is_live, is_ready
 
 REVISION = "deployment.kubernetes.io/revision"
@@ -55,10 +54,8 @@ class Workloads:
                 if owner_of(body) not in uids:
                     server.delete_pod(body) if kind is Kind.POD else server.remove(kind, body)
 
-    def _available(self, replica_set, deployment):
-        ripe = self.server.now - deployment["spec"].get("minReadySeconds", 0)
-        pods = filter(is_ready, self._pods.get(replica_set["metadata"]["uid"], ()))
-        return sum(parse_time(condition(pod, "Ready")["lastTransitionTime"]) <= ripe for pod in pods)
+    def _available(self, replica_set):
+        return sum(map(is_ready, self._pods.get(replica_set["metadata"]["uid"], ())))
 
     def _scale(self, replica_set, replicas, deployment):
         desired = str(deployment["spec"]["replicas"])
@@ -126,10 +123,7 @@ class Workloads:
         if grown != size(new):
             self._scale(new, grown, deployment)
             return
-        available = {
-            each["metadata"]["uid"]: min(self._available(each, deployment), size(each))
-            for each in (new, *old)
-        }
+        available = {each["metadata"]["uid"]: min(self._available(each), size(each)) for each in (new, *old)}
         allowance = total - wanted - (size(new) - available[new["metadata"]["uid"]])
         extra = sum(available.values()) - wanted if allowance > 0 else 0
         for each in old:

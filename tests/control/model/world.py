@@ -49,7 +49,7 @@ class World:
         self.attempts = []
         self.plans = 0
         self._disturbed, self._scaled_at = 0, -math.inf
-        self._flights = []
+        self._flights, self._stepped = [], None
         self.restart()
 
     # What a test does.
@@ -71,7 +71,7 @@ class World:
 
     def disturb(self):
         """Call after changing the world behind the operator's back."""
-        self._disturbed = self.server.version
+        self._disturbed, self._stepped = self.server.version, None
 
     def restart(self):
         """Kills the operator. A write that was on its way may still land."""
@@ -116,8 +116,10 @@ class World:
 
     def tick(self, latest):
         server, version = self.server, self.server.version
-        self.workloads.step()
-        self.nodes.step()
+        if version != self._stepped or self.nodes.waiting:
+            self._stepped = version
+            self.workloads.step()
+            self.nodes.step()
         if self.nodes.landed:
             self.nodes.landed = False
             self.disturb()
@@ -133,7 +135,15 @@ class World:
             or any(server.watches.values())
         )
         # Nothing but clocks can happen in a quiet cluster, so time may run faster.
-        server.now += TICK if busy else max(min(self._due, latest, server.now + 1) - server.now, TICK)
+        server.now += (
+            TICK
+            if busy
+            else max(
+                min(self._due, latest, server.now + (1 if self.nodes.waiting else _IDLE_SECONDS))
+                - server.now,
+                TICK,
+            )
+        )
 
     def _unlucky(self):
         return self.random.random() < self.chaos
