@@ -99,7 +99,9 @@ def _pool_status(api: Api) -> Json | None:
     """The default pool's status, once it has caught up with the pods."""
     used = {pod["spec"]["nodeName"] for pod in api.items("pods", labels=APP_LABEL) if is_live(pod)}
     status: Json = api.get("semiflexpools", "default").get("status", {})
-    return status if "lowerBound" in status and status.get("nodesUsed", -1) >= len(used) else None
+    # The bounds are worked out on the side, and are 0 until then.
+    has_bounds = status.get("lowerBound", -1) >= min(len(used), 1)
+    return status if has_bounds and status["nodesUsed"] >= len(used) else None
 
 
 def _show_how_to_explore(

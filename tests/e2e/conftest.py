@@ -1,0 +1,44 @@
+import itertools
+from contextlib import ExitStack
+
+import pytest
+
+pytest.register_assert_rewrite("tests.e2e.scenario", "tests.e2e.world")
+
+from .scenario import Scenario  # noqa: E402
+from .world import World  # noqa: E402
+
+_numbers = itertools.count(1)
+
+
+@pytest.fixture(scope="package")
+def world():
+    with ExitStack() as stack:
+        yield World(stack)
+
+
+@pytest.fixture
+def scenario(world):
+    """Whatever else a test asserts, the operator must keep the rules and its permissions, and not crash."""
+    world.reset()
+    logged = {operator: len(operator.output()) for operator in world.operators}
+    asked = len(world.cluster.operator_requests())
+    scenario = Scenario(world, f"s{next(_numbers):02}")
+    yield scenario
+    try:
+        log = "\n".join(operator.output()[logged.get(operator, 0) :] for operator in world.operators)
+        # pytest shows this for a test that failed.
+        print(scenario.describe(), *log.splitlines()[-60:], sep="\n")
+        assert scenario.broken_rules() == []
+        assert _forbidden(world.cluster.operator_requests()[asked:]) == set()
+        assert "Traceback" not in log
+    finally:
+        scenario.remove()
+
+
+def _forbidden(requests):
+    return {
+        (request["verb"], request["requestURI"])
+        for request in requests
+        if request.get("annotations", {}).get("authorization.k8s.io/decision") == "forbid"
+    }

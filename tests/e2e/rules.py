@@ -1,0 +1,131 @@
+"""The rules that must hold at every moment, checked over a recorded history and the audit log.
+
+A rule is charged to the operator only at a change that it can cause: a crash lowers capacity too, but breaks
+no rule. Rule 5, that one app never holds up another, is about progress and has scenarios of its own.
+"""
+
+from localcluster.apps import APP_LABEL, is_live, load, weight
+from localcluster.kubelet.resources import amount, requested
+
+from .history import version
+
+
+def app_of(pod):
+    return pod["metadata"].get("labels", {}).get(APP_LABEL)
+
+
+def _cpu(holder):
+    return amount("cpu", holder.get("resources", {}).get("requests", {}).get("cpu", "0"))
+
+
+def asked_cpu(pod):
+    return next(_cpu(each) for each in pod["spec"]["containers"] if each["name"] == "app")
+
+
+def held_cpu(pod):
+    """What the pod can count on: the less of what it has and what it is about to have."""
+    statuses = pod["status"].get("containerStatuses", [])
+    return min(asked_cpu(pod), next((_cpu(each) for each in statuses if each["name"] == "app"), 0))
+
+
+def promised(resource, pod):
+    """What a node must keep for the pod: the more of what it has and what it is about to have."""
+    if not pod or "nodeName" not in pod["spec"] or pod["status"]["phase"] in ("Failed", "Succeeded"):
+        return 0
+    statuses = pod["status"].get("containerStatuses", [])
+    granted = {each["name"]: {"requests": each.get("allocatedResources", {})} for each in statuses}
+    return max(requested(resource, pod["spec"]), requested(resource, pod["spec"], granted))
+
+
+class Replay:
+    """`excused` names the pods that the test itself deleted."""
+
+    def __init__(self, excused):
+        self._excused = excused
+        self._objects = {"pods": {}, "nodes": {}, "semiflexapps": {}}
+        self._loads = {}
+
+    def step(self, resource, item, deleted):
+        """Take in one change, and yield each rule that it breaks."""
+        known, name = self._objects[resource], item["metadata"]["name"]
+        old = known.pop(name, None)
+        if not deleted:
+            known[name] = item
+        if resource == "semiflexapps":
+            self._loads[name, item["metadata"]["generation"]] = load(item)
+        elif resource == "pods" and app_of(item) and not deleted:
+            for rule in (
+                self._node_has_room,
+                self._capacity_is_kept,
+                self._weight_is_held,
+                self._one_per_node,
+            ):
+                for problem in rule(old, item):
+                    yield f"{problem} (pod {name}, version {version(item)})"
+
+    def _siblings(self, pod):
+        return [
+            each for each in self._objects["pods"].values() if app_of(each) == app_of(pod) and is_live(each)
+        ]
+
+    def _node_has_room(self, old, pod):
+        name = pod["spec"].get("nodeName")
+        for resource in ("cpu", "memory"):
+            if promised(resource, pod) > promised(resource, old) and name in self._objects["nodes"]:
+                room = amount(resource, self._objects["nodes"][name]["status"]["allocatable"][resource])
+                pods = [
+                    each for each in self._objects["pods"].values() if each["spec"].get("nodeName") == name
+                ]
+                if (total := sum(promised(resource, each) for each in pods)) > room:
+                    yield f"Rule 1: {name} is promised {total} {resource} of {room}"
+
+    def _capacity_is_kept(self, old, pod):
+        app = self._objects["semiflexapps"].get(app_of(pod))
+        if not app or not old or not is_live(old) or pod["metadata"]["name"] in self._excused:
+            return
+        if "deletionTimestamp" in pod["metadata"] or asked_cpu(pod) < held_cpu(old):
+            # A step that was decided before the operator could see a new load answers to the old one.
+            seen = app.get("status", {}).get("observedGeneration", 1)
+            needed = min(
+                each for (name, at), each in self._loads.items() if name == app_of(pod) and at >= seen
+            )
+            if (capacity := sum(map(held_cpu, self._siblings(pod)))) < needed:
+                yield f"Rule 2: {app_of(pod)} is left with {capacity}m for a load of {needed}m"
+
+    def _weight_is_held(self, old, pod):
+        raised = weight(pod) > (weight(old) if old else 0)
+        shrunk = old and asked_cpu(pod) < asked_cpu(old)
+        if raised and not is_live(pod):
+            yield "Rule 3: a pod that is not Ready got weight"
+        if (raised or shrunk) and weight(pod) > held_cpu(pod):
+            yield f"Rule 3: weight {weight(pod)} on {held_cpu(pod)}m of CPU"
+
+    def _one_per_node(self, old, pod):
+        def slot(each):
+            return each["spec"]["nodeName"], each["metadata"]["labels"]["pod-template-hash"]
+
+        if is_live(pod) and weight(pod) and not (old and weight(old)):
+            twins = [each for each in self._siblings(pod) if weight(each) and slot(each) == slot(pod)]
+            if len(twins) > 1:
+                yield f"Rule 4: {len(twins)} instances of {app_of(pod)} serve on {pod['spec']['nodeName']}"
+
+
+def broken_rules(changes, excused=()):
+    replay = Replay(excused)
+    return [problem for change in changes for problem in replay.step(*change)]
+
+
+def trespasses(writes, changes, foreign):
+    """Rule 6. `foreign` holds the (resource, name) of what the test made and did not hand to the operator."""
+    others_pods = {
+        ("pods", item["metadata"]["name"]) for kind, item, _ in changes if kind == "pods" and not app_of(item)
+    }
+    targets = [
+        (write["verb"], write["objectRef"]["resource"], write["objectRef"].get("name")) for write in writes
+    ]
+    return [
+        f"Rule 6: {verb} of {resource}/{name}"
+        for verb, resource, name in targets
+        # An attempt to create changes nothing that exists. An eviction is a `create` on a pod.
+        if (resource, name) in foreign | others_pods and (verb != "create" or resource == "pods")
+    ]

@@ -1,0 +1,62 @@
+"""What the scenarios of one test process share: a cluster, the operator and Envoy."""
+
+from contextlib import ExitStack
+
+from localcluster.cluster import LocalCluster
+from localcluster.envoy import Envoy
+from localcluster.operator import Operator
+from localcluster.process import wait_for
+from localcluster.proxy import Proxy
+
+from .history import History
+
+
+class World:
+    def __init__(self, stack: ExitStack):
+        self._stack = stack
+        self.cluster = stack.enter_context(LocalCluster(start_seconds=0.3))
+        self.history = History(self.cluster.api)
+        stack.callback(self.history.stop)
+        self.operators = []
+        self._plain = []
+        # Stands in for the operators' Service.
+        self.xds = stack.enter_context(Proxy())
+        self.start_operator()
+        self.envoy = stack.enter_context(Envoy(self.cluster.directory, self.xds.port))
+
+    def start_operator(self, **options):
+        operator = self._stack.enter_context(Operator(self.cluster, **options))
+        self.operators.append(operator)
+        if not options:
+            self._plain.append(operator)
+        self.xds.target_ports = [each.xds_port for each in self.running_operators()]
+        return operator
+
+    def running_operators(self):
+        return [each for each in self.operators if each.exit_status is None]
+
+    def stop_operators(self):
+        for operator in self.running_operators():
+            assert operator.terminate() == 0, operator.output(20)
+
+    def leader(self):
+        """The identity in the Lease; empty while nobody holds it."""
+        lease = self.cluster.api.find("leases", "semiflex", "semiflex-system") or {}
+        return lease.get("spec", {}).get("holderIdentity") or ""
+
+    def start_leader(self, **options):
+        """Replace the operators by a new one."""
+        self.stop_operators()
+        before = self.leader()
+        operator = self.start_operator(**options)
+        wait_for(lambda: self.leader() not in ("", before), "a new leader")
+        return operator
+
+    def reset(self):
+        """Go back to one operator with the default settings."""
+        self.xds.lag_seconds = 0
+        running = self.running_operators()
+        if len(running) != 1 or running[0] not in self._plain:
+            for operator in running:
+                operator.terminate()
+            self.start_operator()
