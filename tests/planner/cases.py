@@ -141,3 +141,18 @@ def disturbed(problem, instances, seed):
         current,
         rng.choice(list(Change)),
     )
+
+
+def tight_problem(seed):
+    """The paper's model with the apps that the stronger bounds are about: nearly a node in one resource."""
+    rng = random.Random(seed)
+    kinds = [
+        (range(15, 21), range(1, 6)),
+        (range(1, 8), range(7, 13)),
+        (range(1, 4), range(2, 6)),
+        (range(5, 14), range(3, 7)),
+    ]
+    kinds = rng.sample(kinds, rng.randint(1, 3))
+    drawn = [rng.choice(kinds) for _ in range(rng.randint(4, 7))]
+    apps = tuple(App(f"a{i}", rng.choice(cpu), rng.choice(memory)) for i, (cpu, memory) in enumerate(drawn))
+    return Problem(apps, tuple(Node(f"n{i}", 20, 12, full_cpu=20) for i in range(len(apps))))

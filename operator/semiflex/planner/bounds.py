@@ -84,7 +84,7 @@ class Bounds:
         """For the load that the layout serves. Held instances may break constraints, so those go."""
         pool = layout.pool
         held = {app for app, _ in layout.holds}
-        rows = []
+        rows: list[tuple[int, ...]] = []
         for rule, own, served in zip(pool.rules, layout.shares, layout.served, strict=True):
             if rule.index in held or (own and not layout.is_complete(rule)):
                 least = min(rule.least, len(own))

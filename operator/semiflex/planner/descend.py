@@ -1,6 +1,6 @@
 """Lowers the cost of a valid layout, one attempt at a time. An attempt that fails is undone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +10,8 @@ from semiflex.planner.force import evacuate, merge
 from semiflex.planner.moves import Moves
 from semiflex.planner.squeeze import Squeezer
 
-Trade = tuple[tuple[int, ...], tuple[int, ...]]  # the nodes to empty, and those to open for them
+Nodes = tuple[int, ...]
+Trade = tuple[Nodes, Nodes]  # the nodes to empty, and those to open for them
 
 _PATIENCE = 120
 _SPLIT_AFTER = 30
@@ -98,7 +99,7 @@ class Descent:
 
         unused = self._one_of_each_kind(np.flatnonzero(pool.usable & ~layout.open))
         for node in used[np.argsort(effort / pool.cost[used], kind="stable")].tolist():
-            if all(self._can_leave(app, node) for app in layout.hosted[node]):
+            if all(self.squeezer.can_move(app, node) for app in layout.hosted[node]):
                 emptiest.append(node)
                 if could_work((node,), ()):
                     yield (node,), ()
@@ -106,7 +107,9 @@ class Descent:
                     yield from self._replacements(emptiest, unused, could_work)
         yield from self._replacements(emptiest, unused, could_work)
 
-    def _replacements(self, nodes: list[int], unused: list[list[int]], could_work) -> Iterator[Trade]:
+    def _replacements(
+        self, nodes: list[int], unused: list[list[int]], could_work: Callable[[Nodes, Nodes], bool]
+    ) -> Iterator[Trade]:
         pool = self.pool
         if not unused or (pool.kind == pool.kind[0]).all():
             return
@@ -130,9 +133,6 @@ class Descent:
         if len(firsts) > _KINDS_TO_TRADE:
             firsts = firsts[[0, *self.squeezer.rng.sample(range(1, len(firsts)), _KINDS_TO_TRADE - 1)]]
         return [nodes[kind == kind[first]][:2].tolist() for first in firsts]
-
-    def _can_leave(self, app: int, node: int) -> bool:
-        return self.squeezer.can_move(app, node)
 
     def _spare_memory(self) -> float:
         """Free memory on the open nodes, and what merging every split app would add."""

@@ -41,7 +41,7 @@ def obstacle(pool: Pool, rule: Rule) -> Reason | None:
         return Shortfall.TOO_FEW_ZONES, f"needs {app.min_zones} zones; the nodes that it fits are in {zones}"
     if rule.forced > fitting.sum():
         return Shortfall.TOO_FEW_NODES, (
-            f"needs {rule.forced} instances, each on a node of its own; it fits {fitting.sum()} nodes"
+            f"needs {rule.forced} instances, each on a node of its own; nodes that it fits: {fitting.sum()}"
         )
     return None
 

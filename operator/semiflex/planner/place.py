@@ -8,6 +8,7 @@ from semiflex.planner.layout import Layout
 from semiflex.planner.pool import Ints, Mask, Rule, ceil_div, equal_parts
 
 _NODES_TO_FREE_UP = 6
+_MANY_INSTANCES = 16
 
 
 def eligible(layout: Layout, rule: Rule, reach: int, insist: bool = True) -> Mask:
@@ -31,6 +32,7 @@ class Placer:
         self.flow = Flow(layout)
         self.split = True  # rather split an app over open nodes than open another
         self.may_open = True
+        self.to_halve: set[int] = set()  # apps that get two instances even where one would fit
         self.growing = {app for app, _ in layout.homes}
         self.thrifty = True  # split only for a part that is worth its memory
         rules = [rule for rule in pool.rules if rule.top >= 0]
@@ -90,11 +92,15 @@ class Placer:
                     self.flow.forget()
             self.flow.grow(app, goal, cap)
         top = rule.top if strict else min(self.pool.largest_room(rule), cap)
+        if goal - layout.served[app] > _MANY_INSTANCES * top > 0 and top < cap and not rule.zoned:
+            self._take_whole_nodes(rule, goal, top)
         slots = layout.affordable(rule)
         while rule.top >= 0:
             missing, lacking = max(goal - layout.served[app], 0), layout.instances_lacking(rule)
             if not (missing or lacking) or (slots <= 0 and not self._may_exceed_demand(rule, lacking)):
                 break
+            if app in self.to_halve and not own and slots > 1:
+                lacking = max(lacking, 2)
             pieces = max(lacking, ceil_div(missing, max(top, 1)), 1)
             oversize = pieces > max(lacking, 1) and top < cap
             want = max(top if oversize else min(ceil_div(missing, pieces), top), rule.floor)
@@ -108,6 +114,15 @@ class Placer:
             self.flow.forget()
             self.flow.grow(app, goal, cap)
             shrink(layout, app)
+
+    def _take_whole_nodes(self, rule: Rule, goal: int, top: int) -> None:
+        """All but the last instances of a huge app at once: a scan for each would be quadratic."""
+        layout = self.layout
+        count = (goal - layout.served[rule.index]) // top - max(layout.instances_lacking(rule), 2)
+        nodes = np.flatnonzero(self._rooms(rule, layout.open[: layout.reach]) >= max(top, rule.floor))
+        if rule.top >= 0:
+            count = max(min(count, layout.affordable(rule)), 0)
+            layout.put_all([(rule.index, node, top) for node in nodes[:count].tolist()])
 
     def _may_exceed_demand(self, rule: Rule, lacking: int) -> bool:
         """A held share can leave too little load for the instances that `min` calls for."""

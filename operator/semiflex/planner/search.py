@@ -12,10 +12,11 @@ from semiflex.planner.layout import Layout
 from semiflex.planner.model import Change
 from semiflex.planner.moves import Moves
 from semiflex.planner.place import Placer
-from semiflex.planner.pool import Rule
+from semiflex.planner.pool import Pool, Rule
 from semiflex.planner.squeeze import Squeezer
 
 _MANY_APPS = 1500
+_NEAR_ENOUGH = 1.005  # of the bound, for that many: the last nodes would take most of the time
 _RESCUE_PATIENCE = 60
 _RESCUE_FAILURES = 6
 _LEVELS = (1.0, 1.02, 1.1, 1.3)
@@ -23,6 +24,20 @@ _LEVELS = (1.0, 1.02, 1.1, 1.3)
 
 def steps_for(apps: int) -> int:
     return min(apps * (apps + 30) + 100, 7000) + apps // 4
+
+
+def _stranding_memory(pool: Pool, rules: list[Rule]) -> set[int]:
+    """Where memory is scarce: the apps whose CPU, in one instance, strands more than a second costs."""
+    cpu = [min(rule.demand, rule.top) / pool.cpu_scale for rule in rules]
+    memory = [rule.memory / pool.memory_scale for rule in rules]
+    if sum(memory) < 0.95 * sum(cpu):
+        return set()
+    light = sorted(m / max(c, 1e-9) for c, m in zip(cpu, memory, strict=True))[len(rules) // 2]
+    return {
+        rule.index
+        for rule, c, m in zip(rules, cpu, memory, strict=True)
+        if rule.demand <= rule.top and 1 - m - (1 - c) * light > m
+    }
 
 
 class Search:
@@ -84,10 +99,12 @@ class Search:
         """Whole apps first, then parts in the scraps: squeezing in each of so many would take too long."""
         placer = self.placer
         placer.may_open = False
+        placer.to_halve = _stranding_memory(self.pool, rules)
         rules = [rule for rule in rules if not placer.complete(rule)]
         placer.split, placer.thrifty = True, False
         rules = [rule for rule in rules if not placer.complete(rule)]
         placer.split, placer.thrifty, placer.may_open = False, True, True
+        placer.to_halve = set()
         return rules
 
     def _turn(self, rule: Rule) -> tuple[bool, float]:
@@ -188,6 +205,8 @@ class Search:
         """Lower the cost by moving only the instances that do not run yet."""
         self._allow_moves(of_running=False)
         self.squeezer.toll, toll = 0.0, self.squeezer.toll
+        if len(self.layout.rules) > _MANY_APPS:
+            bound = int(bound * _NEAR_ENOUGH)
         descent = Descent(self.squeezer, bound)
         descent.run(reserve=self.budget.total // 8, max_failures=30)
         self.budget.left = min(self.budget.left, self.budget.total // 4)

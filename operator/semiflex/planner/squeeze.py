@@ -152,7 +152,7 @@ class Squeezer:
         pairs = list(combinations(range(len(apps)), 2))
         if len(pairs) > _PAIRS:
             pairs = self.rng.choices(pairs, k=_PAIRS)
-        groups = [(index,) for index in range(len(apps))] + pairs
+        groups: list[tuple[int, ...]] = [*((index,) for index in range(len(apps))), *pairs]
         for first, second in pairs:
             one, two = pieces[first], pieces[second]
             pieces.append((one[0] + two[0], one[1] + two[1], one[2] + two[2]))
