@@ -65,11 +65,17 @@ def test_says_when_one_pod_cannot_carry_an_app(run):
     assert "One pod per app - - not possible for 1 app" in words(out)
 
 
+def test_a_saving_without_a_split_is_put_down_to_packing(run):
+    items = HEADER + "".join(f"item-{n},0,{size}\n" for n, size in enumerate([5, 4, 4, 3, 2, 2] * 6))
+    assert "No app is split here" in run("- --node-cpu 1 --node-memory 10Gi", stdin=items).stdout
+    assert "No app is split here" not in run("-", EXAMPLE_NODES, stdin=EXAMPLE).stdout
+
+
 def test_a_partial_plan_claims_no_saving(run):
     out = run("-", EXAMPLE_NODES, stdin=EXAMPLE + "huge,1.5,9\n", status=3).stdout
     assert "huge 1.5 TooLarge" in words(out)
     assert "saves" not in out
-    assert out.endswith("1.5 cores of load have no room.\n")
+    assert out.endswith("no room for 1.5 cores of load.\n")
 
 
 def test_long_lists_are_cut_unless_all_is_asked_for(write, run):

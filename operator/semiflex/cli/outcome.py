@@ -12,14 +12,11 @@ from semiflex.cli.inputs.apps import InputApp
 from semiflex.cli.inputs.limits import MAX_APPS
 from semiflex.cli.inputs.source import Note
 from semiflex.cli.problem import Supply, as_replicas, build_problem
-from semiflex.planner import CostUnit, Instance, Node, Objective, Plan, Problem
+from semiflex.planner import Instance, Node, Objective, Plan, Problem
 
 # Takes what is being done, and how much of it is done where that is known.
 Progress = Callable[[str, float | None], None]
 
-_STRONG_BASELINES = [
-    f"single-{fit}-fit-{by}-decreasing" for fit in ("first", "worst") for by in ("mem", "cpu")
-]
 _OPERATOR_ALGORITHMS = get_args(PoolSpec.model_fields["algorithm"].annotation)
 
 
@@ -36,8 +33,8 @@ class Packing:
     """Pods of fixed size, packed by the paper's baselines. Nodes and cost are None where none succeeds."""
 
     pods: int
-    nodes: int | None = None
-    cost: float | None = None  # in the plan's unit
+    nodes: int | None
+    cost: float | None  # in the plan's unit
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,6 @@ class Outcome:
     supply: Supply
     problem: Problem
     plan: Plan
-    single_instance_nodes: int | None
     single: Packing
     today: Packing | None
 
@@ -79,15 +75,10 @@ def solve(
         problem, settings.algorithm, seed=settings.seed, progress=lambda done: progress("Planning", done)
     )
     progress("Packing one pod per app, to compare", None)
-    fewest = planner.assess(problem).single_instance_nodes
-    single = Packing(len(apps), fewest, fewest) if counts_nodes(problem, plan) else _cheapest(problem)
+    single = _pack_whole(problem)
     progress("Packing today's replicas, to compare", None)
-    today = None
-    if replicas := _todays_problem(apps, supply, settings, note):
-        today = _fewest(replicas) if counts_nodes(problem, plan) else _cheapest(replicas)
-    return Outcome(
-        settings, {app.model.name: app for app in apps}, supply, problem, plan, fewest, single, today
-    )
+    today = _today(apps, supply, settings, note)
+    return Outcome(settings, {app.model.name: app for app in apps}, supply, problem, plan, single, today)
 
 
 def _for_algorithm(app: InputApp, algorithm: str) -> InputApp:
@@ -98,9 +89,7 @@ def _for_algorithm(app: InputApp, algorithm: str) -> InputApp:
     return replace(app, model=replace(app.model, min_cpu=0))
 
 
-def _todays_problem(
-    apps: Sequence[InputApp], supply: Supply, settings: Settings, note: Note
-) -> Problem | None:
+def _today(apps: Sequence[InputApp], supply: Supply, settings: Settings, note: Note) -> Packing | None:
     if all(app.replicas is None for app in apps):
         return None
     count = sum(app.pods_today for app in apps)
@@ -109,23 +98,9 @@ def _todays_problem(
         return None
     if count == 0:
         return None
-    return build_problem(as_replicas(apps), supply, settings.thresholds, settings.objective)
+    return _pack_whole(build_problem(as_replicas(apps), supply, settings.thresholds, settings.objective))
 
 
-def counts_nodes(problem: Problem, plan: Plan) -> bool:
-    """Whether the plan's cost is simply the number of nodes in use."""
-    return plan.cost.unit is CostUnit.NODES and not any(node.always_on for node in problem.nodes)
-
-
-def _fewest(problem: Problem) -> Packing:
-    nodes = planner.assess(problem).single_instance_nodes
-    return Packing(len(problem.apps), nodes, nodes)
-
-
-def _cheapest(problem: Problem) -> Packing:
-    """Where nodes differ, or the load is to be balanced, the fewest nodes would compare nothing."""
-    plans = (planner.plan(problem, name) for name in _STRONG_BASELINES)
-    best = min((each for each in plans if not each.unplaced), key=lambda each: each.cost.value, default=None)
-    return (
-        Packing(len(problem.apps), best.nodes_used, best.cost.value) if best else Packing(len(problem.apps))
-    )
+def _pack_whole(problem: Problem) -> Packing:
+    best = planner.assess(problem)
+    return Packing(len(problem.apps), best.single_instance_nodes, best.single_instance_cost)

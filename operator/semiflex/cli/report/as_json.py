@@ -34,7 +34,7 @@ def to_json(outcome: Outcome) -> str:
         "nodesUsed": plan.nodes_used,
         "lowerBound": plan.lower_bound,
         "optimal": plan.optimal,
-        "singleInstanceNodes": outcome.single_instance_nodes,
+        "singleInstanceNodes": outcome.single.nodes,
         **({"replicaNodes": outcome.today.nodes} if outcome.today else {}),
         "cost": {
             "unit": plan.cost.unit,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from semiflex.cli.outcome import Outcome, Packing, counts_nodes
+from semiflex.cli.outcome import Outcome, Packing
 from semiflex.cli.problem import EqualNodes
 from semiflex.cli.report.picture import NodePicture, Slice
 from semiflex.cli.text import cores, counted, decimal, gibibytes
@@ -31,11 +31,17 @@ class Alternative:
 
 def cost_name(outcome: Outcome) -> str | None:
     """What was minimised, unless it is simply the nodes in use."""
-    return None if counts_nodes(outcome.problem, outcome.plan) else _COST_NAMES[outcome.plan.cost.unit]
+    unit = outcome.plan.cost.unit
+    plain = unit is CostUnit.NODES and not any(node.always_on for node in outcome.problem.nodes)
+    return None if plain else _COST_NAMES[unit]
 
 
 def figure(value: float | None) -> str:
     return "-" if value is None else decimal(value, 3 if value < 100 else 1)
+
+
+def _in_cores(millis: int) -> str:
+    return "1 core" if millis == 1000 else f"{cores(millis)} cores"
 
 
 def headline(outcome: Outcome) -> str:
@@ -43,7 +49,7 @@ def headline(outcome: Outcome) -> str:
     nodes, apps = counted(plan.nodes_used, "node"), counted(len(outcome.apps), "app")
     if plan.unplaced:
         missing = sum(each.cpu for each in plan.unplaced)
-        lack = f"; {cores(missing)} cores of load have no room" if missing else ""
+        lack = f"; no room for {_in_cores(missing)} of load" if missing else ""
         return f"Not everything fits: {len(plan.unplaced):,} of {apps} not fully placed{lack}."
     name = cost_name(outcome)
     unit = " cores" if plan.cost.unit is CostUnit.PEAK_LOAD else ""
@@ -60,7 +66,7 @@ def facts(outcome: Outcome) -> list[tuple[str, str]]:
     settings, supply = outcome.settings, outcome.supply
     if isinstance(supply, EqualNodes):
         count = f"{supply.count:,}" if supply.count else "as many as needed"
-        nodes = f"{count}, each with {cores(supply.shape.cpu)} cores and {gibibytes(supply.shape.memory)} GiB"
+        nodes = f"{count}, each with {_in_cores(supply.shape.cpu)} and {gibibytes(supply.shape.memory)} GiB"
     else:
         nodes = (
             f"{len(supply):,} given, of {counted(len({(node.cpu, node.memory) for node in supply}), 'size')}"
@@ -75,7 +81,7 @@ def facts(outcome: Outcome) -> list[tuple[str, str]]:
     rows = [
         (
             "Apps",
-            f"{len(outcome.apps):,}, with {cores(load)} cores of load; {split:,} split over several nodes",
+            f"{len(outcome.apps):,}, with {_in_cores(load)} of load; {split:,} split over several nodes",
         ),
         ("Nodes", nodes),
         ("Method", f"{settings.algorithm}, to {settings.objective}"),
@@ -140,6 +146,9 @@ def cautions(outcome: Outcome) -> list[str]:
             f"{counted(lone, 'app')} with several replicas today would run as one pod. "
             "--keep-redundancy keeps at least two."
         )
+    plan, single = outcome.plan, outcome.single
+    if not plan.unplaced and len(plan.instances) == single.pods and plan.cost.value < (single.cost or 0):
+        found.append("No app is split here: the plan just packs tighter than the usual list heuristics do.")
     crowded = sum(len(hosted) > _KUBELET_MAX_PODS and node.pods is None for node, hosted in outcome.by_node)
     if crowded:
         found.append(
