@@ -7,7 +7,7 @@ from tests.control.model.world import World
 
 @pytest.fixture
 def cluster():
-    """Makes a settled model cluster from apps, with `nodes` nodes of 8 cores and 16Gi unless told otherwise."""
+    """Makes a settled model cluster that runs the given apps."""
 
     def make(*apps, nodes=4, cpu=8, memory="16Gi", pods=(), **pool):
         world = World()

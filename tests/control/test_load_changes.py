@@ -83,7 +83,7 @@ def test_memory_grows_with_the_share(cluster):
 
 def test_a_limit_range_splits_the_app(cluster):
     world = cluster()
-    limits = [{"type": "Container", "max": {"cpu": "2"}}]
+    limits = [{"type": "Container", "min": {"cpu": "500m"}, "max": {"cpu": "2"}}]
     world.add(
         Kind.LIMIT_RANGE, {"metadata": {"name": "cap", "namespace": NAMESPACE}, "spec": {"limits": limits}}
     )
@@ -91,6 +91,7 @@ def test_a_limit_range_splits_the_app(cluster):
     world.settle()
     assert sum(world.shares("a").values()) == 5000
     assert max(world.shares("a").values()) <= 2000
+    assert asked(world.server.named(Kind.DEPLOYMENT, "a")["spec"]["template"])[0] == 500
 
 
 def test_an_injected_sidecar_is_planned_for(cluster):

@@ -225,3 +225,12 @@ def test_no_move_starts_on_a_dead_watch(cluster):
     world.frozen = False
     world.settle(quiet=100)
     assert world.nodes_used() == 1
+
+
+def test_a_trough_of_noise_is_no_gain(cluster):
+    world = cluster(app("a", "4100m"), app("b", "4100m"))
+    for load in ("3900m", "4100m", "3950m"):
+        for name in "ab":
+            world.edit_app(name, cpuLoad=load)
+        world.run(900)
+    assert world.nodes.started == 0

@@ -74,7 +74,7 @@ class Member:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Template:
-    """What follows from the spec alone."""
+    """What follows from the spec, whatever the pods do."""
 
     spec: AppSpec
     manifest: Json
@@ -83,12 +83,12 @@ class Template:
     limit_ratio: Fraction | None  # of the CPU limit to the request, where the template has a limit
 
     @classmethod
-    def of(cls, app: AppResource) -> Self | Obstacle:
+    def of(cls, app: AppResource, nominal_cpu: int) -> Self | Obstacle:
         if app.spec is None:
             return Obstacle("InvalidSpec", app.error or "")
         try:
             planner_app(app.key, app.spec)
-            manifest = manifests.deployment(app, app.spec)
+            manifest = manifests.deployment(app, app.spec, nominal_cpu)
             pod_spec = manifest["spec"]["template"]["spec"]
             resources = manifests.main_container(pod_spec, app.spec)["resources"]
             request, limit = (

@@ -17,25 +17,25 @@ from semiflex.planner import App, Assessment, CostUnit, Problem
 
 CONSOLIDATING = "Consolidating"
 
-# A load that has risen lately may do so again, and nodes packed to the brim would answer with a new pod.
-_RESTLESS_SECONDS = 3600
-_RESTLESS_HEADROOM = 1.03
+# Nodes packed to the brim in each trough of a jittery load would need a new pod at each crest.
+_NOISE = 0.07
 _LEAST_INTERVAL = 1
 _FOREIGN_INTERVAL = 60  # where only other people's pods have changed
 _IDLE_SHARE = 5  # a review is followed by this many times its own duration of rest
+_MAX_REST = 15
 _ANSWER_LIFE = 5
 
 
 @dataclass(slots=True)
 class _History:
-    load: int
+    load: int  # the crest of its present noise
     earlier: list[tuple[float, int]]  # higher loads, each with the time at which it ended
-    rose_at: float = -math.inf
 
 
 class Consolidator:
     def __init__(self) -> None:
         self.assessment: Assessment | None = None
+        self.assessed_nothing = True
         self.verdict: Verdict | None = None  # None until the first review
         self.wants_fresh = False
         self.due = math.inf
@@ -56,20 +56,18 @@ class Consolidator:
         loads = {}
         for app in apps:
             history = loads[app.name] = self._loads.get(app.name) or _History(app.cpu, [])
-            if app.cpu < history.load:
+            if app.cpu < history.load * (1 - _NOISE):
                 history.earlier.append((now, history.load))
+                history.load = app.cpu
             elif app.cpu > history.load:
                 history.earlier = [(ended, load) for ended, load in history.earlier if load > app.cpu]
-                history.rose_at = now
-            history.load = app.cpu
+                history.load = app.cpu
         self._loads = loads
 
     def _peak(self, app: App, window: float, now: float) -> App:
         history = self._loads[app.name]
         history.earlier = [(ended, load) for ended, load in history.earlier if now < ended + window]
-        load = max((load for _, load in history.earlier), default=app.cpu)
-        if now < history.rose_at + _RESTLESS_SECONDS:
-            load = math.ceil(load * _RESTLESS_HEADROOM)
+        load = max((load for _, load in history.earlier), default=history.load)
         if app.max_cpu and app.max_instances:
             load = min(load, app.max_cpu * app.max_instances)
         return replace(app, cpu=load) if load > app.cpu else app
@@ -78,8 +76,7 @@ class Consolidator:
         self, pool: Pool, problem: Problem, terrain: Callable[[], Terrain], calm: bool, now: float
     ) -> Review | None:
         """The next review to run, if one is due. `calm` says that no pod is on the move."""
-        rules, asked = pool.spec.disruption, self._asked
-        peak = None
+        rules, peak = pool.spec.disruption, None
         if calm and rules.max_moving_pods:
             apps = tuple(self._peak(app, rules.consolidate_after_seconds, now) for app in problem.apps)
             peak = replace(problem, apps=apps)
@@ -87,20 +84,10 @@ class Consolidator:
             self.due = min(self.due, min(ends, default=math.inf) + rules.consolidate_after_seconds)
         if self._busy:
             return None
-        if asked and asked.algorithm == pool.spec.algorithm:
-            ours_same = replace(asked.problem, nodes=problem.nodes) == problem and (
-                peak is None or (asked.peak is not None and asked.peak.apps == peak.apps)
-            )
-            if ours_same and asked.problem.nodes == problem.nodes:
-                return None
-            foreign = ours_same and len(asked.problem.nodes) == len(problem.nodes) and self._gain is None
-            rest = max((self._answered_at - self._asked_at) * _IDLE_SHARE, _LEAST_INTERVAL)
-            ready_at = self._answered_at + (
-                max(rest, min(_FOREIGN_INTERVAL, rules.consolidate_after_seconds)) if foreign else rest
-            )
-            if now < ready_at:
-                self.due = min(self.due, ready_at)
-                return None
+        due = self._next_review(pool, problem, peak)
+        if now < due:
+            self.due = min(self.due, due)
+            return None
         self._asked, self._asked_at, self._busy = (
             Review(pool.name, pool.spec.algorithm, problem, peak, terrain()),
             now,
@@ -108,13 +95,30 @@ class Consolidator:
         )
         return self._asked
 
+    def _next_review(self, pool: Pool, problem: Problem, peak: Problem | None) -> float:
+        asked = self._asked
+        if (
+            asked is None
+            or asked.algorithm != pool.spec.algorithm
+            or (problem.apps and not asked.problem.apps)
+        ):
+            return -math.inf
+        same_peak = peak is None or (asked.peak is not None and asked.peak.apps == peak.apps)
+        ours_same = same_peak and replace(asked.problem, nodes=problem.nodes) == problem
+        if ours_same and asked.problem.nodes == problem.nodes:
+            return math.inf
+        rest = min(max((self._answered_at - self._asked_at) * _IDLE_SHARE, _LEAST_INTERVAL), _MAX_REST)
+        if ours_same and len(asked.problem.nodes) == len(problem.nodes) and self._gain is None:
+            rest = max(rest, min(_FOREIGN_INTERVAL, pool.spec.disruption.consolidate_after_seconds))
+        return self._answered_at + rest
+
     def reviewed(self, job: Review, findings: Findings | None, now: float) -> None:
         if job is not self._asked:
             return
         self._busy, self._answered_at = False, now
         self._gain = findings.gain if findings else None
         if findings:
-            self.assessment = findings.assessment
+            self.assessment, self.assessed_nothing = findings.assessment, not job.problem.apps
         if self._gain is not None:
             self._gain_since = now if self._gain_since is None else self._gain_since
         elif job.peak is not None:

@@ -16,7 +16,7 @@ from semiflex.control.memory import AppMemory
 from semiflex.control.roles import Roles, assign_roles
 from semiflex.control.route import Terrain, find_route
 from semiflex.control.snapshot import PoolView
-from semiflex.control.status import app_status, at_target, pool_status, status_write
+from semiflex.control.status import app_status, at_target, nodes_used, pool_status, status_write
 from semiflex.control.steps import take_steps
 from semiflex.control.targets import TargetKeeper
 from semiflex.control.turn import Planning, Turn
@@ -98,7 +98,12 @@ class PoolCycle:
 
     def report(self, view: PoolView, now: float) -> Batch | None:
         resource, assessment = view.pool.resource, self.consolidator.assessment
-        if resource is None or assessment is None:
+        # A bound from before the first apps came would read as "no nodes are needed".
+        if (
+            resource is None
+            or assessment is None
+            or (self.consolidator.assessed_nothing and nodes_used(view))
+        ):
             return None
         status = pool_status(view, resource, assessment, self.consolidator.verdict, self.targets.error, now)
         write = status_write(resource, status)
@@ -271,10 +276,15 @@ def _count_moves(ledger: Ledger, app: AppView, roles: Roles, memory: AppMemory, 
     ledger.stopping += stopping
     ledger.moving += stopping
     if app.served >= app.need and not memory.stuck:
-        starting = sum(member.new for member in (*roles.holders.values(), *roles.understudies))
-        ready = sum(member.ready for member in app.members)
-        draining = sum(member.ready and not member.weight for member in roles.surplus)
-        ledger.moving += starting + min(draining, max(ready - app.demand.min_instances, 0))
+        holders = (*roles.holders.values(), *roles.understudies)
+        starting = sum(member.new for member in holders)
+        ready = {member.place: member.held for member in holders if member.ready}
+        # A pod that must wait for others to grow is not on the move yet, and must not hold their moves up.
+        relieved = all(ready.get(node, 0) >= share for node, share in memory.intent.goal.items())
+        draining = sum(member.ready and (relieved or not member.weight) for member in roles.surplus)
+        unweighed = sum(member.ready and member.pod.marks.weight is None for member in holders)
+        draining = min(max(draining, unweighed), sum(m.ready for m in app.members) - app.demand.min_instances)
+        ledger.moving += starting + max(draining, 0)
 
 
 def _learn(app: AppView, memory: AppMemory, view: PoolView, now: float) -> None:

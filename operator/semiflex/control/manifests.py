@@ -6,12 +6,12 @@ import json
 
 from semiflex.api import names
 from semiflex.api.app import AppSpec
-from semiflex.api.quantity import format_memory, parse_cpu, parse_memory
+from semiflex.api.quantity import format_cpu, format_memory, parse_cpu, parse_memory
 from semiflex.api.schema import API_VERSION, Json
 from semiflex.control.objects import AppResource
 
 DEFAULT_DRAIN_SECONDS = 10
-_NOMINAL_CPU = "100m"
+NOMINAL_CPU = 100
 _DEFAULT_GRACE_SECONDS = 30
 _DEFAULT_PROGRESS_SECONDS = 600
 
@@ -43,19 +43,19 @@ def main_container(pod_spec: Json, spec: AppSpec) -> Json:
     return next(each for each in containers if each["name"] == spec.main_container)
 
 
-def _size(container: Json, memory: int) -> None:
+def _size(container: Json, nominal_cpu: int, memory: int) -> None:
     """The CPU request stays the same whatever the plan, so that a new plan never starts a rollout."""
     resources = container["resources"] = container.get("resources") or {}
     requests = resources["requests"] = resources.get("requests") or {}
     limits = resources.get("limits") or {}
     if not parse_cpu(requests.get("cpu", 0)):
-        requests["cpu"] = limits.get("cpu") or _NOMINAL_CPU
+        requests["cpu"] = limits.get("cpu") or format_cpu(nominal_cpu)
     requests["memory"] = format_memory(memory)
     if parse_memory(limits.get("memory", memory)) < memory:
         limits["memory"] = format_memory(memory)
 
 
-def _pod_template(app: AppResource, spec: AppSpec) -> Json:
+def _pod_template(app: AppResource, spec: AppSpec, nominal_cpu: int) -> Json:
     template = copy.deepcopy(spec.template)
     metadata = template["metadata"] = template.get("metadata") or {}
     metadata["labels"] = {**(metadata.get("labels") or {}), names.APP_LABEL: app.name}
@@ -63,7 +63,7 @@ def _pod_template(app: AppResource, spec: AppSpec) -> Json:
     gates = [gate for gate in pod.get("schedulingGates") or () if gate["name"] != names.GATE]
     pod["schedulingGates"] = [*gates, {"name": names.GATE}]
     container = main_container(pod, spec)
-    _size(container, spec.memory)
+    _size(container, nominal_cpu, spec.memory)
     # Covers the stops that we do not time: a deleted pod, a request still running, a plain Service's lag.
     lifecycle, sleep = container.get("lifecycle") or {}, drain_seconds(spec)
     if sleep and not lifecycle.get("preStop"):
@@ -74,7 +74,7 @@ def _pod_template(app: AppResource, spec: AppSpec) -> Json:
     return template
 
 
-def deployment(app: AppResource, spec: AppSpec) -> Json:
+def deployment(app: AppResource, spec: AppSpec, nominal_cpu: int) -> Json:
     """Without `replicas`, which follows the plan."""
     return {
         "apiVersion": "apps/v1",
@@ -86,7 +86,7 @@ def deployment(app: AppResource, spec: AppSpec) -> Json:
             "progressDeadlineSeconds": _DEFAULT_PROGRESS_SECONDS
             + spec.disruption.warm_up_seconds
             + drain_seconds(spec),
-            "template": _pod_template(app, spec),
+            "template": _pod_template(app, spec, nominal_cpu),
         },
     }
 

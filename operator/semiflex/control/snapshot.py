@@ -8,6 +8,7 @@ from semiflex.control.app_view import AppView, Member, Obstacle, Sources, Templa
 from semiflex.control.cluster import Cluster, PodTable
 from semiflex.control.eligibility import PlacementRules
 from semiflex.control.endpoints import AppEndpoints
+from semiflex.control.manifests import NOMINAL_CPU
 from semiflex.control.objects import AppResource, Budget, Node, PoolResource
 from semiflex.control.requests import NOTHING, Resources
 from semiflex.control.selectors import Selector, selector_of, selects
@@ -106,7 +107,7 @@ def _fence(pool: Pool, earlier: list[Pool]) -> Selector:
 
 @dataclass(slots=True)
 class _Seen:
-    generation: int
+    made_from: tuple[int, int]  # the generation and the nominal CPU
     template: Template | Obstacle
     budget_changes: int = -1
     budgets: tuple[Budget, ...] = ()
@@ -152,8 +153,11 @@ class Observer:
     def _look_at(self, app: AppResource) -> _Seen:
         cluster = self._cluster
         seen = self._seen.get(app.uid)
-        if seen is None or seen.generation != app.generation:
-            seen = _Seen(app.generation, Template.of(app))
+        nominal_cpu = max(
+            [NOMINAL_CPU, *(each.min_cpu for each in cluster.limit_ranges.group(app.namespace))]
+        )
+        if seen is None or seen.made_from != (app.generation, nominal_cpu):
+            seen = _Seen((app.generation, nominal_cpu), Template.of(app, nominal_cpu))
         if seen.budget_changes != cluster.budgets.changes:
             seen.budget_changes = cluster.budgets.changes
             seen.budgets = budgets_for(app, seen.template, cluster.budgets.group(app.namespace))

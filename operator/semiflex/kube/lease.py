@@ -16,6 +16,7 @@ from datetime import UTC, datetime
 
 from semiflex.api.schema import Json
 from semiflex.kube.client import ApiError, Client
+from semiflex.traffic.balancer import StartError
 
 NAME = "semiflex"
 
@@ -36,6 +37,14 @@ class Lease:
 
     def held(self) -> bool:
         return time.monotonic() < self._held_until
+
+    async def check(self) -> None:
+        """Without this, a replica that can never lead would pass for a healthy standby."""
+        try:
+            await self._request("POST", "?dryRun=All", {"metadata": {"name": NAME}})
+        except ApiError as error:
+            if error.status in (403, 404):
+                raise StartError(f"cannot keep the Lease (see --lease-namespace): {error.message}") from error
 
     async def run(self) -> None:
         failing = False

@@ -29,7 +29,7 @@ def log_in() -> kopf.ConnectionInfo:
         source = (
             "the pod's service account" if in_cluster() else os.environ.get("KUBECONFIG", "~/.kube/config")
         )
-        raise LoginError(f"cannot log in with {source}: {error}") from error
+        raise LoginError(f"cannot log in with {source}: {' '.join(str(error).split())}") from error
     header = next((setting["value"] for setting in found.auth_settings().values()), None) or ""
     scheme, _, token = header.rpartition(" ")
     return kopf.ConnectionInfo(

@@ -58,8 +58,9 @@ async def _operate(settings: Settings) -> None:
             try:
                 await stack.enter_async_context(probes.serving(address, metrics, loop))
             except OSError as error:
-                raise StartError(f"--metrics-address: {error}") from error
+                raise StartError(f"--metrics-address: cannot listen on {address}: {error}") from error
         await check_cluster(client)
+        await lease.check()
         stack.push_async_callback(lease.release)
         log.info("started", extra={"identity": lease.identity})
         async with asyncio.TaskGroup() as tasks:

@@ -22,7 +22,6 @@ from tests.control.model.server import RefusedError, Server, is_ready, merge
 from tests.control.model.workloads import Workloads
 
 TICK = 0.25
-_IDLE_SECONDS = 5
 _FRESH_SECONDS = 3
 
 
@@ -36,9 +35,10 @@ class Flight:
 
 
 class World:
-    def __init__(self, seed=0, *, chaos=0.0, check=True):
+    def __init__(self, seed=0, *, chaos=0.0, check=True, idle_seconds=5):
         """`chaos` is how often a watch lags, a write waits or fails, and a plan is slow."""
         self.random, self.chaos, self.check = random.Random(seed), chaos, check
+        self.idle_seconds = idle_seconds
         self.server = Server()
         self.nodes = Nodes(self.server)
         self.workloads = Workloads(self.server, self._delete_for_replica_set)
@@ -139,7 +139,7 @@ class World:
             TICK
             if busy
             else max(
-                min(self._due, latest, server.now + (1 if self.nodes.waiting else _IDLE_SECONDS))
+                min(self._due, latest, server.now + (1 if self.nodes.waiting else self.idle_seconds))
                 - server.now,
                 TICK,
             )
@@ -174,7 +174,7 @@ class World:
         self._jobs += decisions.jobs
         if decisions.wants_fresh and not self._proving and now > self._current_at + _FRESH_SECONDS / 2:
             self._proving = now, self.server.version
-        self._due = min(decisions.due, now + _IDLE_SECONDS)
+        self._due = min(decisions.due, now + self.idle_seconds)
 
     def _work(self):
         while self._jobs and not self._unlucky():

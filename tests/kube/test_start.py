@@ -1,0 +1,54 @@
+"""`semiflex run` where it cannot work: one clear line, and exit status 1."""
+
+import os
+import socket
+import subprocess
+
+import pytest
+
+from localcluster.cluster import LocalCluster
+from localcluster.process import installed_program
+
+
+def run(kubeconfig, *flags):
+    command = [installed_program("semiflex"), "run", *flags]
+    environment = {**os.environ, "KUBECONFIG": str(kubeconfig)}
+    result = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=120, check=False
+    )
+    assert result.returncode == 1
+    assert "Traceback" not in result.stderr
+    return result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("content", [None, "", "just: [words"])
+def test_an_unusable_kubeconfig_is_named(tmp_path, content):
+    path = tmp_path / "config"
+    if content is not None:
+        path.write_text(content)
+    assert run(path).startswith(f"Error: cannot log in with {path}")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster() as running:
+        yield running
+
+
+@pytest.mark.parametrize("flag", ["--metrics-address", "--xds-address"])
+def test_a_port_in_use_is_named(cluster, flag):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        assert address in run(cluster.kubeconfig, f"{flag}={address}")
+
+
+def test_a_lease_that_cannot_be_kept_is_named(cluster):
+    assert "--lease-namespace" in run(cluster.kubeconfig, "--lease-namespace=nowhere")
+
+
+def test_missing_definitions_come_with_their_cure(cluster):
+    cluster.kubectl("delete", "crd", "semiflexpools.semiflex.io")
+    try:
+        assert "kubectl apply -f crds/" in run(cluster.kubeconfig)
+    finally:
+        cluster.kubectl("apply", "-f", "crds")
