@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -50,6 +50,8 @@ class LocalCluster:
         node_grace_seconds: int = 50,
         manifests: Sequence[Path] = (),
     ) -> None:
+        self._audit: list[Json] = []
+        self._audit_bytes = 0
         self._pod_network = pod_network
         self._start_seconds = start_seconds
         self._node_grace_seconds = node_grace_seconds
@@ -157,17 +159,25 @@ class LocalCluster:
         finally:
             self.control_plane.start_api_server()
 
-    def operator_kubeconfig(self, name: str = "operator", port: int | None = None) -> Path:
-        """Credentials of the service account in deploy/. `port` is that of a proxy of the API server."""
+    def operator_token(self) -> str:
+        """A new token of the service account in deploy/."""
         path = path_of("serviceaccounts", "semiflex/token", OPERATOR_NAMESPACE)
         answer = self.api.request("POST", path, {"spec": {"expirationSeconds": 365 * 86_400}})
-        return self.control_plane.write_kubeconfig(name, answer["status"]["token"], port)
+        return str(answer["status"]["token"])
+
+    def operator_kubeconfig(self, name: str = "operator", port: int | None = None) -> Path:
+        """`port` is that of a proxy of the API server."""
+        return self.control_plane.write_kubeconfig(name, self.operator_token(), port)
 
     def operator_requests(self) -> list[Json]:
         """The audit events of the operator's service account so far, with the bodies that it sent."""
-        log = self.control_plane.audit_log
-        *whole_lines, _ = (log.read_text() if log.exists() else "").split("\n")
-        return [json.loads(line) for line in whole_lines]
+        with suppress(FileNotFoundError), self.control_plane.audit_log.open("rb") as log:
+            log.seek(self._audit_bytes)
+            for line in log:
+                if line.endswith(b"\n"):
+                    self._audit_bytes += len(line)
+                    self._audit.append(json.loads(line))
+        return list(self._audit)
 
     def operator_writes(self) -> list[Json]:
         """Those of `operator_requests` that try to change something, but for the Lease."""

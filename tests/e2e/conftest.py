@@ -30,15 +30,20 @@ def scenario(world):
         # pytest shows this for a test that failed.
         print(scenario.describe(), *log.splitlines()[-60:], sep="\n")
         assert scenario.broken_rules() == []
-        assert _forbidden(world.cluster.operator_requests()[asked:]) == set()
+        assert _never_allowed(world.cluster.operator_requests(), asked) == set()
         assert "Traceback" not in log
     finally:
         scenario.remove()
 
 
-def _forbidden(requests):
-    return {
-        (request["verb"], request["requestURI"])
-        for request in requests
-        if request.get("annotations", {}).get("authorization.k8s.io/decision") == "forbid"
-    }
+def _never_allowed(requests, start):
+    """A starting API server refuses everyone until it has read the roles, so one refusal proves nothing."""
+
+    def judged(decision, among):
+        return {
+            (each["verb"], *map(each.get("objectRef", {}).get, ("resource", "subresource")))
+            for each in among
+            if each.get("annotations", {}).get("authorization.k8s.io/decision") == decision
+        }
+
+    return judged("forbid", requests[start:]) - judged("allow", requests)

@@ -14,6 +14,14 @@ def app_of(pod):
     return pod["metadata"].get("labels", {}).get(APP_LABEL)
 
 
+def pinned_to(pod):
+    """The node that each term of the pod's required affinity demands by name."""
+    affinity = pod["spec"].get("affinity", {}).get("nodeAffinity", {})
+    terms = affinity.get("requiredDuringSchedulingIgnoredDuringExecution", {}).get("nodeSelectorTerms", [])
+    fields = [field for term in terms for field in term.get("matchFields", [])]
+    return [field["values"][0] for field in fields if field["operator"] == "In"]
+
+
 def _cpu(holder):
     return amount("cpu", holder.get("resources", {}).get("requests", {}).get("cpu", "0"))
 
@@ -105,9 +113,11 @@ class Replay:
             return each["spec"]["nodeName"], each["metadata"]["labels"]["pod-template-hash"]
 
         if is_live(pod) and weight(pod) and not (old and weight(old)):
-            twins = [each for each in self._siblings(pod) if weight(each) and slot(each) == slot(pod)]
-            if len(twins) > 1:
-                yield f"Rule 4: {len(twins)} instances of {app_of(pod)} serve on {pod['spec']['nodeName']}"
+            here = [each for each in self._siblings(pod) if weight(each) and slot(each) == slot(pod)]
+            # A pod that cannot be resized hands over as in a rollout: it and its twin are one instance.
+            replaced = {each["metadata"]["annotations"].get("semiflex.io/replaces") for each in here}
+            if (count := sum(each["metadata"]["uid"] not in replaced for each in here)) > 1:
+                yield f"Rule 4: {count} instances of {app_of(pod)} serve on {pod['spec']['nodeName']}"
 
 
 def broken_rules(changes, excused=()):

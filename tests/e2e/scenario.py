@@ -23,6 +23,12 @@ from . import rules
 TIMEOUT = 90
 
 
+def _serves_with_all_it_has(pod):
+    resizing = condition(pod, "PodResizePending") or condition(pod, "PodResizeInProgress")
+    seen = pod["status"].get("observedGeneration") == pod["metadata"]["generation"]
+    return is_live(pod) and seen and not resizing and weight(pod) == rules.held_cpu(pod)
+
+
 class Scenario:
     def __init__(self, world, name):
         self.world, self.name = world, name
@@ -207,9 +213,7 @@ class Scenario:
         def shares():
             resource, pods = self.app(app), self.pods(app)
             pods = [pod for pod in pods if pod["status"]["phase"] != "Failed"]
-            if not is_served(resource) or not all(
-                is_live(p) and weight(p) == rules.held_cpu(p) for p in pods
-            ):
+            if not is_served(resource) or not all(map(_serves_with_all_it_has, pods)):
                 return None
             found = {pod["spec"]["nodeName"]: weight(pod) for pod in pods}
             reported = {(i["pod"], i["weight"]) for i in resource["status"].get("instances", [])}

@@ -1,8 +1,15 @@
 """The API server restarts, throttles or falls silent. Traffic goes on, and the operator catches up."""
 
-from localcluster.api import condition
+import ssl
+from contextlib import ExitStack, closing, contextmanager
+from http.client import HTTPSConnection
+
+import pytest
+
+from localcluster.api import Api, ApiError, condition, path_of
 from localcluster.control_plane import OPERATOR_NAMESPACE
 from localcluster.kubelet.faults import START_SECONDS
+from localcluster.process import LOOPBACK
 from localcluster.proxy import Proxy
 from localcluster.requests import send
 
@@ -21,9 +28,9 @@ def test_a_restart_of_the_api_server_in_mid_move(scenario):
         scenario.settled("shop", lambda shares: shares == {new: 5000})
 
 
-def test_throttled_writes_are_repeated_later_and_not_in_a_storm(scenario):
-    scenario.add_nodes(2)
-    scenario.run("shop", "4")
+@contextmanager
+def throttled(scenario):
+    """Give the operator's writes a priority level without seats, and take the one that is granted even so."""
     metadata = {"name": scenario.name}
     no_seats = {
         "nominalConcurrencyShares": 0,
@@ -50,17 +57,41 @@ def test_throttled_writes_are_repeated_later_and_not_in_a_storm(scenario):
         scenario.api.apply({"apiVersion": _FLOW_CONTROL, "kind": kind, "metadata": metadata, "spec": spec})
     path = f"/apis/{_FLOW_CONTROL}/flowschemas/{scenario.name}"
     scenario.wait(
-        lambda: condition(scenario.api.request("GET", path), "Dangling").get("status") == "False", "it"
+        lambda: condition(scenario.api.request("GET", path), "Dangling").get("status") == "False",
+        "the schema",
     )
+    plane, token = scenario.cluster.control_plane, scenario.cluster.operator_token()
+    events = f"{path_of('events', namespace=scenario.name)}?dryRun=All"
+    probe = Api(f"https://{LOOPBACK}:{plane.port}", plane.certificate, token)
+    context = ssl.create_default_context(cafile=plane.certificate)
+
+    def is_throttled():
+        # A request whose body never comes keeps its seat.
+        slow = stack.enter_context(closing(HTTPSConnection(LOOPBACK, plane.port, context=context)))
+        slow.request("POST", events, headers={"Authorization": f"Bearer {token}", "Content-Length": "1"})
+        with pytest.raises(ApiError) as refusal:
+            probe.request("POST", events, {})
+        return refusal.value.status == 429
+
+    with ExitStack() as stack:
+        stack.callback(scenario.api.request, "DELETE", path)
+        scenario.wait(is_throttled, "the level to be full")
+        yield
+
+
+def test_throttled_writes_are_repeated_later_and_not_in_a_storm(scenario):
+    scenario.add_nodes(2)
+    scenario.run("shop", "4")
 
     def refused():
-        return sum(write["responseStatus"]["code"] == 429 for write in scenario.writes())
+        writes = [write for write in scenario.writes() if write["verb"] == "patch"]
+        return sum(write["responseStatus"]["code"] == 429 for write in writes)
 
     with scenario.no_failed_request("shop"):
-        scenario.edit("shop", cpuLoad="11")
-        scenario.wait(refused, "a write to be throttled")
-        scenario.stays(lambda: refused() < 50, seconds=5)
-        scenario.api.request("DELETE", path)
+        with throttled(scenario):
+            scenario.edit("shop", cpuLoad="11")
+            scenario.wait(refused, "a write to be throttled")
+            scenario.stays(lambda: refused() < 50, seconds=5)
         scenario.settled("shop")
 
 

@@ -7,6 +7,7 @@ from localcluster.kubelet.faults import NodeFault, PodFault
 from localcluster.requests import send
 
 from .admission import mutating_pods
+from .rules import pinned_to
 
 
 def serves_in_full(scenario, load, *, without):
@@ -74,9 +75,7 @@ def test_a_foreign_pod_that_takes_planned_room_is_planned_around(scenario):
         # Another gate holds the new pod back for just as long as the foreign pod needs to get in first.
         with mutating_pods(scenario, gate):
             scenario.cordon(old)
-            scenario.wait(
-                lambda: first_choice in str([pod["spec"] for pod in scenario.pods("shop")]), "a pin"
-            )
+            scenario.wait(lambda: [first_choice] in map(pinned_to, scenario.pods("shop")), "a pin")
         scenario.add_foreign_pod("intruder", first_choice, "7950m")
         (second_choice,) = scenario.add_nodes(1)
         lift_foreign_gates(scenario)

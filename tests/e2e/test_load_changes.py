@@ -7,7 +7,7 @@ from localcluster.apps import weight
 from localcluster.kubelet.faults import NodeFault, PodFault
 from localcluster.kubelet.resources import amount
 
-from .rules import asked_cpu
+from .rules import asked_cpu, pinned_to
 
 
 def test_load_rises_and_falls_in_place(scenario):
@@ -169,7 +169,7 @@ def test_load_without_room_is_an_unschedulable_pod_until_a_node_arrives(scenario
         scenario.edit("shop", cpuLoad="11")
         (waiting,) = scenario.wait(unschedulable, "an Unschedulable pod")
         assert asked_cpu(waiting) == 3000
-        assert "matchFields" not in str(waiting["spec"].get("affinity"))
+        assert not pinned_to(waiting)
         scenario.wait_until_unserved("shop")
         (second,) = scenario.add_nodes(1)
         assert scenario.settled("shop").keys() == {first, second}

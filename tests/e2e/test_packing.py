@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import time
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -12,7 +13,7 @@ from localcluster.process import fetch, installed_program
 from localcluster.requests import send
 from localcluster.traces import first_rows
 
-from .rules import asked_cpu
+from .rules import asked_cpu, pinned_to
 
 
 @pytest.mark.parametrize(
@@ -31,7 +32,9 @@ def test_the_papers_examples_take_two_nodes(scenario, node, apps, single_instanc
         scenario.settled(name)
     assert len(scenario.nodes_used()) == 2
     figures = {"nodesUsed": 2, "lowerBound": 2, "singleInstanceNodes": single_instance_nodes}
-    scenario.wait(lambda: all(scenario.pool_status().get(key) == figures[key] for key in figures), str(figures))
+    scenario.wait(
+        lambda: all(scenario.pool_status().get(key) == figures[key] for key in figures), str(figures)
+    )
 
 
 def test_100_apps_of_a_real_trace_take_no_more_nodes_than_offline_and_then_nothing_is_written(
@@ -59,7 +62,7 @@ def test_100_apps_of_a_real_trace_take_no_more_nodes_than_offline_and_then_nothi
     scenario.falls_quiet()
     writes, events = scenario.writes(), scenario.events()
     # Longer than a minute, which is also how long a gain must last before pods are moved for it.
-    scenario.stays(lambda: True, seconds=65)
+    time.sleep(65)
     assert scenario.writes()[len(writes) :] == []
     assert scenario.events() == events
 
@@ -71,9 +74,7 @@ def test_pods_carry_their_node_share_and_weight_and_status_repeats_them(scenario
     instances = {each["pod"]: each for each in scenario.app("shop")["status"]["instances"]}
     for pod in scenario.pods("shop"):
         node = pod["spec"]["nodeName"]
-        affinity = pod["spec"]["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"]
-        (term,) = affinity["nodeSelectorTerms"]
-        assert term["matchFields"] == [{"key": "metadata.name", "operator": "In", "values": [node]}]
+        assert pinned_to(pod) == [node]
         assert pod["spec"]["containers"][0]["resources"]["requests"]["memory"] == "2Gi"
         instance = instances[pod["metadata"]["name"]]
         assert (instance["node"], instance["weight"], instance["ready"]) == (node, asked_cpu(pod), True)

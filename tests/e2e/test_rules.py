@@ -11,6 +11,7 @@ def pod(name, node, *, cpu, weight, held=None, ready=True, leaving=False, app="s
 
     metadata = {
         "name": name,
+        "uid": name,
         "labels": {"semiflex.io/app": app, "pod-template-hash": "1"},
         "annotations": {"semiflex.io/weight": str(weight)},
         **({"deletionTimestamp": "now"} if leaving else {}),

@@ -29,9 +29,8 @@ def test_no_rule_has_a_wildcard_or_names_secrets():
 
 
 def test_the_service_account_is_held_to_its_rules_and_audited(cluster):
-    token = yaml.safe_load(cluster.operator_kubeconfig().read_text())["users"][0]["user"]["token"]
     plane = cluster.control_plane
-    api = Api(f"https://{LOOPBACK}:{plane.port}", plane.certificate, token)
+    api = Api(f"https://{LOOPBACK}:{plane.port}", plane.certificate, cluster.operator_token())
     assert api.items("semiflexapps") == []
     with pytest.raises(ApiError, match="403"):
         api.delete("pods", "any", "default")
