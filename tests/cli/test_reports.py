@@ -71,10 +71,16 @@ def test_a_saving_without_a_split_is_put_down_to_packing(run):
     assert "No app is split here" not in run("-", EXAMPLE_NODES, stdin=EXAMPLE).stdout
 
 
+@pytest.mark.parametrize(("column", "cell"), [("min_instances", 2), ("max_cpu", 25)])
+def test_the_comparison_keeps_an_apps_limits(run, column, cell):
+    out = run("-", NODES, stdin=f"name,cpu,memory_gib,{column}\na,44,1,{cell}\nb,1,1,\n").stdout
+    assert "Fewest equal pods 2 3 the same as the plan" in words(out)
+
+
 def test_a_partial_plan_claims_no_saving(run):
     out = run("-", EXAMPLE_NODES, stdin=EXAMPLE + "huge,1.5,9\n", status=3).stdout
     assert "huge 1.5 TooLarge" in words(out)
-    assert "saves" not in out
+    assert "One pod per app 3 - without the pods that fit no node" in words(out)
     assert out.endswith("no room for 1.5 cores of load.\n")
 
 

@@ -12,7 +12,7 @@ from semiflex.cli.inputs.apps import InputApp
 from semiflex.cli.inputs.limits import MAX_APPS
 from semiflex.cli.inputs.source import Note
 from semiflex.cli.problem import Supply, as_replicas, build_problem
-from semiflex.planner import Instance, Node, Objective, Plan, Problem
+from semiflex.planner import App, Instance, Node, Objective, Plan, Problem
 
 # Takes what is being done, and how much of it is done where that is known.
 Progress = Callable[[str, float | None], None]
@@ -101,6 +101,11 @@ def _today(apps: Sequence[InputApp], supply: Supply, settings: Settings, note: N
     return _pack_whole(build_problem(as_replicas(apps), supply, settings.thresholds, settings.objective))
 
 
+def fewest_pods(app: App) -> int:
+    """A baseline gives an app just this many pods, of equal size."""
+    return max(app.min_instances, app.min_zones, -(-app.demand // app.max_cpu) if app.max_cpu else 1)
+
+
 def _pack_whole(problem: Problem) -> Packing:
     best = planner.assess(problem)
-    return Packing(len(problem.apps), best.single_instance_nodes, best.single_instance_cost)
+    return Packing(sum(map(fewest_pods, problem.apps)), best.single_instance_nodes, best.single_instance_cost)

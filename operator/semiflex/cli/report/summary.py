@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from semiflex.cli.outcome import Outcome, Packing
+from semiflex.cli.outcome import Outcome, Packing, fewest_pods
 from semiflex.cli.problem import EqualNodes
 from semiflex.cli.report.picture import NodePicture, Slice
 from semiflex.cli.text import cores, counted, decimal, gibibytes
-from semiflex.planner import App, CostUnit, Instance
+from semiflex.planner import App, CostUnit, Instance, Shortfall
 
 THIS_PLAN = "This plan"
 _KUBELET_MAX_PODS = 110
@@ -99,12 +99,15 @@ def comparison(outcome: Outcome) -> list[Alternative]:
     def against(label: str, packing: Packing, obstacle: str = "") -> Alternative:
         if packing.cost is None:
             return Alternative(label, None, None, None, obstacle or "found no packing that places every app")
+        if any(each.reason in (Shortfall.TOO_LARGE, Shortfall.NO_ELIGIBLE_NODE) for each in plan.unplaced):
+            return Alternative(label, packing.nodes, packing.cost, None, "without the pods that fit no node")
         return Alternative(label, packing.nodes, packing.cost, packing.pods, _saving(outcome, packing.cost))
 
+    whole = "One pod per app" if outcome.single.pods == len(outcome.apps) else "Fewest equal pods"
     remark = "leaves some apps short" if plan.unplaced else ""
     return [
         *([against("Today's replicas", outcome.today)] if outcome.today else []),
-        against("One pod per app", outcome.single, _must_split(outcome)),
+        against(whole, outcome.single, _must_split(outcome)),
         Alternative(THIS_PLAN, plan.nodes_used, plan.cost.value, len(plan.instances), remark),
         Alternative("Lower bound", plan.lower_bound, plan.cost.lower_bound, None),
     ]
@@ -113,8 +116,7 @@ def comparison(outcome: Outcome) -> list[Alternative]:
 def _must_split(outcome: Outcome) -> str:
     largest = max(node.cpu for node in outcome.problem.nodes)
     count = sum(
-        max(app.min_instances, app.min_zones) > 1
-        or app.demand > min(largest - app.cpu_overhead, app.max_cpu or largest)
+        app.demand > fewest_pods(app) * min(largest - app.cpu_overhead, app.max_cpu or largest)
         for app in outcome.problem.apps
     )
     return f"not possible for {counted(count, 'app')}" if count else ""
@@ -147,7 +149,11 @@ def cautions(outcome: Outcome) -> list[str]:
             "--keep-redundancy keeps at least two."
         )
     plan, single = outcome.plan, outcome.single
-    if not plan.unplaced and len(plan.instances) == single.pods and plan.cost.value < (single.cost or 0):
+    if (
+        not plan.unplaced
+        and len(plan.instances) == len(outcome.apps)
+        and plan.cost.value < (single.cost or 0)
+    ):
         found.append("No app is split here: the plan just packs tighter than the usual list heuristics do.")
     crowded = sum(len(hosted) > _KUBELET_MAX_PODS and node.pods is None for node, hosted in outcome.by_node)
     if crowded:
