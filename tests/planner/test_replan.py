@@ -58,6 +58,13 @@ def test_an_app_that_may_not_split_moves_to_grow(algorithm):
     assert shares(checked(problem, algorithm), "a") == {"n1": 3000}
 
 
+def test_apps_without_room_do_not_keep_another_from_moving():
+    hopeless = tuple(app(f"big{i}", 1, 8, priority=1) for i in range(10))
+    apps = (*hopeless, app("a", 3, 1, max_instances=1), app("b", 2, 1), app("c", 0, 1))
+    current = running(("a", "n0", 2), ("b", "n0", 2, Hold.NODE), ("c", "n1", 0, Hold.NODE))
+    assert shares(checked(Problem(apps, nodes(2, 4, 8), current=current)), "a") == {"n1": 3000}
+
+
 def test_priority_takes_nothing_from_a_running_app_but_decides_on_an_overfull_node(algorithm):
     apps = (app("low", 3, 1), app("high", 3, 1, priority=1))
     crowded = Problem(apps, nodes(1, 4, 8), current=running(("low", "n0", 3), ("high", "n0", 1)))

@@ -130,7 +130,7 @@ class Bounds:
 
 
 def _row(rule: Rule, load: int, least: int, top: int) -> tuple[int, ...]:
-    growth = min(rule.memory_for(load) - rule.memory, 1 << 62)
+    growth = min(rule.memory_for(load) - rule.memory, 1 << 62) if rule.per_cpu else 0
     most = min(rule.most, load // rule.floor) if rule.floor else rule.most
     most = min(max(most, least), UNLIMITED)
     return (

@@ -163,10 +163,12 @@ class Layout:
     def is_complete(self, rule: Rule) -> bool:
         """Whether the app has all its load served, with the redundancy that it asks for."""
         app = rule.index
-        if self.served[app] < rule.demand or self.instances_lacking(rule):
+        if self.served[app] < rule.demand or not self.shares[app]:
             return False
-        if rule.least == 1 and not rule.app.even:
+        if rule.least == 1 and not (rule.app.even or rule.zoned):
             return True
+        if self.instances_lacking(rule):
+            return False
         shares = [self.shares[app][node] for node in self.flexible(app)] or [0]
         return max(shares) <= rule.cap and (not rule.app.even or max(shares) - min(shares) <= 1)
 

@@ -34,7 +34,7 @@ class Rule:
     """An app's constraints, with the defaults filled in."""
 
     __slots__ = (
-        "app", "cap", "demand", "floor", "index", "least", "max_cpu", "memory", "most", "overhead",
+        "app", "cap", "demand", "floor", "forced", "index", "least", "max_cpu", "memory", "most", "overhead",
         "per_cpu", "restricted", "top", "zoned",
     )  # fmt: skip
 
@@ -52,6 +52,7 @@ class Rule:
         self.most = app.max_instances or UNLIMITED
         self.zoned = app.min_zones > 1 or app.max_zone_skew is not None
         self.restricted = app.allowed_nodes is not None or app.max_zone_skew is not None
+        self.forced = self.least  # the fewest instances that can serve the whole demand
         self.top = -1  # the largest share on any empty node; negative where no instance fits
 
     def memory_for(self, share: int) -> int:
@@ -72,11 +73,6 @@ class Rule:
             rooms = np.minimum(rooms, (memory - self.memory) * 1000 // self.per_cpu)
         rooms[memory < self.memory] = -1
         return rooms
-
-    @property
-    def forced(self) -> int:
-        """The fewest instances that can serve the whole demand."""
-        return max(self.least, ceil_div(self.demand, self.top)) if self.top > 0 else self.least
 
 
 class Pool:
@@ -111,7 +107,10 @@ class Pool:
         self.rules = [Rule(index, app) for index, app in enumerate(problem.apps)]
         for rule in self.rules:
             top = min(self.largest_room(rule), rule.cap)
-            rule.top = top if top >= max(rule.floor, min(rule.demand, 1)) else -1
+            if top >= rule.floor and (top > 0 or not rule.demand):
+                rule.top = top
+                if rule.demand > top:
+                    rule.forced = max(rule.least, ceil_div(rule.demand, top))
 
     def allowed(self, rule: Rule) -> Mask:
         """The nodes that the app's own constraints admit, closed ones too. Do not change it."""

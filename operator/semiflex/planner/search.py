@@ -32,7 +32,7 @@ def _stranding_memory(pool: Pool, rules: list[Rule]) -> set[int]:
     memory = [rule.memory / pool.memory_scale for rule in rules]
     if sum(memory) < 0.95 * sum(cpu):
         return set()
-    light = sorted(m / max(c, 1e-9) for c, m in zip(cpu, memory, strict=True))[len(rules) // 2]
+    light = sorted(m / max(c, 1e-9) for c, m in zip(cpu, memory, strict=True))[len(rules) * 2 // 3]
     return {
         rule.index
         for rule, c, m in zip(rules, cpu, memory, strict=True)
@@ -143,24 +143,30 @@ class Search:
                 self.placer.salvage(rule)
 
     def _rescue(self, rule: Rule) -> bool:
-        """Make room by moving instances: first only those that do not run yet."""
-        if self.rescue_failures >= _RESCUE_FAILURES or not self._has_room_in_total(rule):
+        """Make room by moves: of the app's own instances, of those that do not run yet, then of any."""
+        if not self._has_room_in_total(rule) or obstacle(self.pool, rule):
             return False
-        if obstacle(self.pool, rule):
-            return False
-        layout, done = self.layout, False
-        if len(self.running) < len(layout.rules):
-            done = rule.index not in self.running and self._squeeze_in(rule, move_running=False)
-        if not done and self.running and self.may_move:
-            done = self._place_anew(rule) or self._squeeze_in(rule, move_running=True)
-        self.rescue_failures += not done
+        if self.may_move and rule.index in self.running and self._place_anew(rule):
+            return True
         self.placer.flow.forget()
+        if self.rescue_failures >= _RESCUE_FAILURES:
+            return False
+        done = rule.index not in self.running and self._squeeze_in(rule, move_running=False)
+        if not done and self.running and self.may_move:
+            done = self._squeeze_in(rule, move_running=True)
+        self.rescue_failures += not done
         return done
 
     def _has_room_in_total(self, rule: Rule) -> bool:
+        """Keeps hopeless apps from using up the attempts that others could gain by."""
         layout, usable = self.layout, self.pool.usable
-        missing = rule.demand - layout.served[rule.index]
-        return rule.top >= 0 and missing <= int(layout.all_free_cpu[usable].clip(0).sum())
+        own = layout.shares[rule.index]
+        if rule.top < 0 or rule.demand - layout.served[rule.index] > int(
+            layout.all_free_cpu[usable].clip(0).sum()
+        ):
+            return False
+        memory = rule.memory * (rule.forced - len(own))
+        return not self.running or memory <= layout.all_free_memory[usable].clip(0).sum(dtype=float)
 
     def _place_anew(self, rule: Rule) -> bool:
         """Move the app's own instances, the smallest first, and no more than it takes."""
