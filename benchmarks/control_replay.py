@@ -174,7 +174,7 @@ def main() -> None:
         "HPA, fewest replicas for the peak": autoscaled(traces, memory, peak_sized),
     }
     print(
-        f"{len(traces)} apps, {len(traces[0].loads)} steps, {nodes} nodes of 32 cores and {options.node_memory} GiB"
+        f"{len(traces)} apps, {options.steps} steps, {nodes} nodes of 32 cores and {options.node_memory} GiB"
     )
     print(f"{'':34}{'node-hours':>11}{'of fresh':>10}{'pod starts':>12}{'unserved core-hours':>21}")
     for name, each in rows.items():

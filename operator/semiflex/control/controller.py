@@ -7,7 +7,8 @@ import math
 from collections.abc import Sequence
 
 from semiflex.control.cluster import Kind
-from semiflex.control.cycle import Decisions, Moment, PoolCycle, adopt_targets
+from semiflex.control.cycle import PoolCycle, adopt_targets
+from semiflex.control.decisions import Decisions, Moment
 from semiflex.control.intent import Intent
 from semiflex.control.jobs import Findings, Job, Repair, Targets
 from semiflex.control.memory import AppMemory

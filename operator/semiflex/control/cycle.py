@@ -1,25 +1,21 @@
 """One pool's cycle: learn, plan if the inputs changed, take the steps that are safe now, report."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from semiflex.control import problems
 from semiflex.control.app_view import AppView
 from semiflex.control.cluster import Kind
 from semiflex.control.consolidation import CONSOLIDATING, Consolidator
-from semiflex.control.endpoints import TrafficReport, Uptake
-from semiflex.control.intent import Intent, give_up_move, learn
-from semiflex.control.jobs import Job, Targets
-from semiflex.control.ledger import Ledger
+from semiflex.control.decisions import Decisions, Moment
+from semiflex.control.intent import give_up_move, learn
+from semiflex.control.jobs import Targets
 from semiflex.control.memory import AppMemory
-from semiflex.control.roles import Roles, assign_roles
+from semiflex.control.rounds import take_turns
 from semiflex.control.route import Terrain, find_route
 from semiflex.control.snapshot import PoolView
-from semiflex.control.status import app_status, at_target, nodes_used, pool_status, status_write
-from semiflex.control.steps import take_steps
+from semiflex.control.status import nodes_used, pool_status, status_write
 from semiflex.control.targets import TargetKeeper
-from semiflex.control.turn import Planning, Turn
 from semiflex.control.writes import Action, Batch
 from semiflex.planner import Problem
 
@@ -27,22 +23,6 @@ from semiflex.planner import Problem
 _EVICTION_ATTEMPTS = 4
 _ROUTE_INTERVAL = 1
 _STANDSTILL_SECONDS = 60
-_PROGRESS_REPORT_SECONDS = 1
-
-
-@dataclass(slots=True)
-class Decisions:
-    batches: list[Batch] = field(default_factory=list)
-    jobs: list[Job] = field(default_factory=list)
-    wants_fresh: bool = False  # a step waits for proof that the cache is current
-    due: float = math.inf  # when to run again, even if nothing has changed
-
-
-@dataclass(frozen=True, slots=True)
-class Moment:
-    now: float
-    fresh: bool
-    traffic: Callable[[str], TrafficReport]
 
 
 class PoolCycle:
@@ -75,21 +55,19 @@ class PoolCycle:
         stalled = not self._keep_moving(view, memories, terrain, now)
         if self.targets.needs_plan(problem, cautious, stalled=stalled, now=now):
             busy = {uid for uid in intents if memories[uid].in_flight}
-            out.jobs.append(
-                self.targets.ask(
-                    view.pool.name, view.pool.spec.algorithm, problem, cautious(), terrain(), apps, busy
-                )
-            )
+            out.jobs.append(self.targets.ask(view.pool, problem, cautious(), terrain(), apps, busy))
 
-        calm = self._take_turns(view, memories, problem, moment, out) and self.targets.sound
+        progress = take_turns(view, memories, self.targets, moment, out)
+        self._urgent = progress.urgent
+        self._active_at = now if progress.active else self._active_at
+        self._waiting_since = (self._waiting_since or now) if progress.wants_room else None
 
-        self.consolidator.note_loads(problem.apps, now)
-        if gain := self.consolidator.decide(view.pool, problem, calm=calm, fresh=moment.fresh, now=now):
+        calm, consolidator = progress.calm and self.targets.sound, self.consolidator
+        consolidator.note_loads(problem.apps, now)
+        if gain := consolidator.decide(view.pool, problem, calm=calm, fresh=moment.fresh, now=now):
             adopt_targets(view.apps, memories, gain.targets, now)
             out.due = now
-        elif self.targets.sound and (
-            review := self.consolidator.review(view.pool, problem, terrain, calm, now)
-        ):
+        elif self.targets.sound and (review := consolidator.review(view.pool, problem, terrain, calm, now)):
             out.jobs.append(review)
         out.wants_fresh |= self.consolidator.wants_fresh
         out.due = min(out.due, self.targets.due, self.consolidator.due)
@@ -98,13 +76,10 @@ class PoolCycle:
 
     def report(self, view: PoolView, now: float) -> Batch | None:
         resource, assessment = view.pool.resource, self.consolidator.assessment
-        # A bound from before the first apps came would read as "no nodes are needed".
-        if (
-            resource is None
-            or assessment is None
-            or (self.consolidator.assessed_nothing and nodes_used(view))
-        ):
+        if resource is None or assessment is None:
             return None
+        if self.consolidator.assessed_nothing and nodes_used(view):
+            return None  # a bound from before the first apps came would read as "no nodes are needed"
         status = pool_status(view, resource, assessment, self.consolidator.verdict, self.targets.error, now)
         write = status_write(resource, status)
         return Batch(resource, Kind.POOL, (write,)) if write else None
@@ -134,157 +109,6 @@ class PoolCycle:
         for key, detour in route.detours.items():
             by_key[key].intent = replace(by_key[key].intent, detour=detour)
         return route.reachable
-
-    def _take_turns(
-        self,
-        view: PoolView,
-        memories: Mapping[str, AppMemory],
-        problem: Problem,
-        moment: Moment,
-        out: Decisions,
-    ) -> bool:
-        """Returns whether the pool is calm: every app is at its target, or stuck."""
-        batches = [
-            b
-            for app in view.apps
-            for b in (memories[app.app.uid].in_flight, memories[app.app.uid].doubtful)
-            if b
-        ]
-        ledger = Ledger(view, (claim for batch in batches for claim in batch.claims))
-        ledger.moving = sum(batch.moves for batch in batches)
-        asked = {app.name: app for app in problem.apps}
-        turns = []
-        for app in view.apps:
-            memory, key = memories[app.app.uid], app.app.key
-            answered = key in asked and self.targets.answered(asked[key])
-            planning = Planning(
-                answered,
-                self.targets.under_way(key),
-                self.targets.unplaced.get(key),
-                memory.target_changed_at,
-            )
-            traffic = moment.traffic(key)
-            if traffic.uptake is Uptake.PENDING:
-                memory.pending_until = math.inf
-            else:
-                memory.pending_until = min(memory.pending_until, moment.now)
-            if memory.resting == (app, memory.intent, planning, traffic):
-                continue
-            roles = assign_roles(app, memory.intent)
-            ledger.expect(app, memory.intent.goal, roles)
-            _count_moves(ledger, app, roles, memory, moment.now)
-            turns.append(
-                Turn(
-                    app,
-                    memory.intent,
-                    roles,
-                    ledger,
-                    planning,
-                    traffic,
-                    memory.pending_until,
-                    memory.setbacks.refused,
-                    moment.fresh,
-                    moment.now,
-                )
-            )
-        calm, waiting, self._urgent = True, False, False
-        # Unserved load has the first call on free room.
-        for turn in sorted(
-            turns, key=lambda turn: (turn.app.served >= turn.app.need, -turn.app.demand.priority)
-        ):
-            memory = memories[turn.app.app.uid]
-            memory.resting = None
-            if memory.in_flight or moment.now < memory.setbacks.retry_at:
-                out.due = min(out.due, math.inf if memory.in_flight else memory.setbacks.retry_at)
-                calm = False
-                continue
-            self._take_turn(turn, memory, out)
-            waiting |= turn.wants_room
-            if turn.writes or (turn.due < math.inf and not turn.stuck):
-                self._active_at = moment.now
-            self._urgent |= turn.wants_room and not turn.covered
-            calm &= _at_rest(turn)
-        if not waiting:
-            self._waiting_since = None
-        elif self._waiting_since is None:
-            self._waiting_since = moment.now
-        return calm and not ledger.moving
-
-    def _take_turn(self, turn: Turn, memory: AppMemory, out: Decisions) -> None:
-        take_steps(turn)
-        resource, now = turn.app.app, turn.now
-        memory.stuck, memory.slow, memory.doubtful = turn.stuck, turn.slow, None
-        writes = turn.writes
-        recorded = Intent.of(resource.status) == turn.intent
-        # Status is written when the intent changes or there is a pause, not after each step.
-        if not recorded or (not writes and (turn.planning.answered or turn.stuck or self.targets.error)):
-            status = app_status(turn, self.targets.error)
-            report = status_write(resource, status)
-            pressing = (
-                not recorded or at_target(turn) or turn.app.has_served != (turn.app.served >= turn.app.need)
-            )
-            if report and not pressing and now < memory.reported_at + _PROGRESS_REPORT_SECONDS:
-                turn.wake(memory.reported_at + _PROGRESS_REPORT_SECONDS)
-            elif report and turn.may(Action.REPORT):
-                memory.reported_at = now
-                # Weights mend the present, and need no record of the future.
-                weights = [
-                    write
-                    for write in writes
-                    if write.action is Action.WEIGH and turn.app.served < turn.app.need
-                ]
-                writes = [*weights, report, *(write for write in writes if write not in weights)]
-            elif not recorded:
-                writes = [write for write in writes if write.action is Action.WEIGH]
-        for action in (
-            memory.setbacks.refused.keys() - turn.attempted if not writes and not turn.obstacles else ()
-        ):
-            del memory.setbacks.refused[action]
-        if writes:
-            memory.in_flight = Batch(resource, Kind.APP, tuple(writes), tuple(turn.claims), turn.moves)
-            out.batches.append(memory.in_flight)
-        elif _has_nothing_ahead(turn):
-            memory.resting = (turn.app, turn.intent, turn.planning, turn.traffic)
-        out.wants_fresh |= turn.wants_fresh
-        out.due = min(out.due, turn.due)
-
-
-def _has_nothing_ahead(turn: Turn) -> bool:
-    """No clock is running, so its next turn can wait until something about it changes."""
-    idle = turn.due == math.inf and not (turn.obstacles or turn.intent.back_off)
-    return idle and turn.planning.answered and at_target(turn) and not problems.leaving(turn.app, turn.now)
-
-
-def _at_rest(turn: Turn) -> bool:
-    if turn.stuck or turn.app.spec.paused:
-        return True
-    roles = turn.roles
-    waits_for_a_node = turn.planning.unplaced is not None and all(
-        member.ready for member in roles.holders.values()
-    )
-    return (
-        not turn.writes
-        and not turn.app.rolling
-        and (at_target(turn) or (waits_for_a_node and not roles.missing))
-    )
-
-
-def _count_moves(ledger: Ledger, app: AppView, roles: Roles, memory: AppMemory, now: float) -> None:
-    if app.rolling:
-        return
-    stopping = sum(pod.marks.drained and pod.marks.weight is not None for pod in problems.leaving(app, now))
-    ledger.stopping += stopping
-    ledger.moving += stopping
-    if app.served >= app.need and not memory.stuck:
-        holders = (*roles.holders.values(), *roles.understudies)
-        starting = sum(member.new for member in holders)
-        ready = {member.place: member.held for member in holders if member.ready}
-        # A pod that must wait for others to grow is not on the move yet, and must not hold their moves up.
-        relieved = all(ready.get(node, 0) >= share for node, share in memory.intent.goal.items())
-        draining = sum(member.ready and (relieved or not member.weight) for member in roles.surplus)
-        unweighed = sum(member.ready and member.pod.marks.weight is None for member in holders)
-        draining = min(max(draining, unweighed), sum(m.ready for m in app.members) - app.demand.min_instances)
-        ledger.moving += starting + max(draining, 0)
 
 
 def _learn(app: AppView, memory: AppMemory, view: PoolView, now: float) -> None:

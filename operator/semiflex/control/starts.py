@@ -17,6 +17,7 @@ from semiflex.control.writes import Action
 _BINDING_SECONDS = 3
 # If pods keep arriving without our gate, asking for more would never end.
 _MAX_STRAYS = 2
+_JOINING_SECONDS = 30
 _MAX_HANDOVERS = 10  # of CPU from a pod to its twin on the same node, each of which takes a drain
 
 
@@ -89,15 +90,13 @@ def _fill(turn: Turn, node: str, share: int) -> Start | None:
     if node not in open_nodes(app, turn.intent, turn.pool):
         turn.wait("Replanning", f"The node {node} can no longer take a pod of this app.")
         return None
-    if app.spec.paused and sum(m.held for m in app.members if m.place and not turn.intent.rejects(m)) >= sum(
-        turn.intent.goal.values()
-    ):
+    present = sum(member.held for member in app.members if member.place and not turn.intent.rejects(member))
+    if app.spec.paused and present >= sum(turn.intent.goal.values()):
         return None
     room = turn.ledger.free(node)
     fits = largest_share(app.demand, app.cost(share), share, room)
-    if fits < (min(app.demand.min_cpu, share) if _may_start_small(app) else share) or not room.covers(
-        app.cost(fits)
-    ):
+    least = min(app.demand.min_cpu, share) if _may_start_small(app) else share
+    if fits < least or not room.covers(app.cost(fits)):
         need = f"{format_cpu(share)} CPU and {format_memory(app.cost(share).memory)} of memory"
         turn.wait("WaitingForRoom", f"A new pod needs {need}, which {node} has yet to free.")
         turn.wants_room = True
@@ -105,13 +104,8 @@ def _fill(turn: Turn, node: str, share: int) -> Start | None:
     move = not urgent(turn)
     if move and not _may_move(turn):
         return None
-    return _reserve(
-        turn,
-        Start(
-            node, fits, "it takes over from a pod that will go" if move else "the load needs it", move=move
-        ),
-        owed=True,
-    )
+    why = "it takes over from a pod that will go" if move else "the load needs it"
+    return _reserve(turn, Start(node, fits, why, move=move), owed=True)
 
 
 def _spare_node(turn: Turn, share: int, beside: Member) -> str | None:
@@ -209,12 +203,7 @@ def _overflow(turn: Turn) -> list[Start]:
     for member, size in zip(waiting, sizes, strict=False):
         if member.main.request.cpu != size and turn.may(Action.PLACE):
             turn.writes.append(resize(turn.app, member, size, Action.PLACE))
-    joining = (
-        any(turn.now < node.created + 30 and node.joining for node in turn.pool.nodes.values())
-        if sizes
-        else False
-    )
-    if joining:
+    if sizes and any(n.joining and turn.now < n.created + _JOINING_SECONDS for n in turn.pool.nodes.values()):
         turn.wait("NodesJoining", "A new node is about to become usable.", until=turn.now + 1)
         return []
     return [Start(None, size, "no node has room for it") for size in sizes[len(waiting) :]]

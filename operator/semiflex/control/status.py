@@ -106,12 +106,12 @@ def at_target(turn: Turn) -> bool:
     )
 
 
-def _why_not_settled(turn: Turn, plan_error: str | None) -> Obstacle | None:
+def _why_not_settled(turn: Turn) -> Obstacle | None:
     app, unplaced = turn.app, turn.planning.unplaced
     if turn.stuck:
         return turn.obstacles[0]
-    if plan_error and not turn.planning.answered:
-        return Obstacle("PlanFailed", plan_error)
+    if turn.planning.error and not turn.planning.answered:
+        return Obstacle("PlanFailed", turn.planning.error)
     if (
         app.spec.paused
         and (sum(turn.intent.target.values()) != app.need or not at_target(turn))
@@ -159,9 +159,9 @@ def _movable(turn: Turn) -> list[Verdict]:
     return [Verdict(MOVABLE, False, *obstacle)] if obstacle else []
 
 
-def app_status(turn: Turn, plan_error: str | None) -> AppStatus:
+def app_status(turn: Turn) -> AppStatus:
     resource, intent = turn.app.app, turn.intent
-    obstacle = _why_not_settled(turn, plan_error)
+    obstacle = _why_not_settled(turn)
     ready = _ready(turn, obstacle)
     settled = Verdict(SETTLED, obstacle is None, *(obstacle or ("AtTarget", "The pods match the plan.")))
     verdicts = (ready, settled, *_movable(turn), *turn.traffic.verdicts)

@@ -9,6 +9,7 @@ from semiflex.control.app_view import AppView
 from semiflex.control.jobs import Repair, Targets
 from semiflex.control.problems import steadied
 from semiflex.control.route import Terrain
+from semiflex.control.snapshot import Pool
 from semiflex.planner import App, Problem, Unplaced
 
 # Apps that arrive in a burst are planned together, which packs them better than one by one.
@@ -29,12 +30,14 @@ class TargetKeeper:
         self._last: tuple[Problem, Problem | None] | None = None  # what the last answer was for
         self._last_at = -math.inf
         self._distrusted = False
+        self._demands: dict[str, App] = {}
         self._answered: dict[str, App] = {}
         self._unanchored: set[str] = set()
         self._arrivals: dict[str, float] = {}  # apps without a target, and when we first saw each
 
-    def answered(self, app: App) -> bool:
-        return self._answered.get(app.name) == app
+    def answered(self, key: str) -> bool:
+        """Whether the app's target was made or checked for what it demands now."""
+        return key in self._demands and self._answered.get(key) == self._demands[key]
 
     def under_way(self, key: str) -> bool:
         return key in self._unanchored or (key in self._arrivals and key not in self._answered)
@@ -64,6 +67,7 @@ class TargetKeeper:
     def needs_plan(
         self, problem: Problem, cautious: Callable[[], Problem], *, stalled: bool, now: float
     ) -> bool:
+        self._demands = {app.name: app for app in problem.apps}
         if self._checked is None or self._checked[0] != problem:
             self._checked = problem, not planner.violations(problem, problem.current)
         valid = self._checked[1] and not stalled
@@ -71,7 +75,7 @@ class TargetKeeper:
         self.sound = self.job is None and (valid or same)
         if valid and self.job is None:
             self.unplaced, self.error, self._last = {}, None, None
-            self._answered = {app.name: app for app in problem.apps}
+            self._answered = self._demands
         if valid or self.job is not None:
             return False
         if self._last is None:
@@ -89,8 +93,7 @@ class TargetKeeper:
 
     def ask(
         self,
-        pool: str,
-        algorithm: str,
+        pool: Pool,
         problem: Problem,
         cautious: Problem,
         terrain: Terrain,
@@ -104,12 +107,12 @@ class TargetKeeper:
             if app.app.uid not in busy
             and not app.has_served
             and all(member.pod.gated for member in app.members)
-            and self._answered.get(app.app.key) != app.demand
+            and not self.answered(app.app.key)
         }
         anchored = tuple(each for each in problem.current if each.app not in self._unanchored)
         self._asked_about, self.sound = problem, False
         hopeful = None if self._distrusted else steadied(replace(problem, current=anchored), apps)
-        self.job, self._distrusted = Repair(pool, algorithm, hopeful, cautious, terrain), False
+        self.job, self._distrusted = Repair(pool.name, pool.spec.algorithm, hopeful, cautious, terrain), False
         return self.job
 
     def answer(self, targets: Targets | str, now: float) -> Problem:

@@ -28,6 +28,7 @@ class Planning:
     under_way: bool = False  # it has no pod on a node yet, and may get other nodes at any moment
     unplaced: Unplaced | None = None
     changed_at: float = -math.inf
+    error: str | None = None
 
 
 @dataclass(slots=True)
@@ -48,7 +49,6 @@ class Turn:
     claims: list[tuple[str, Resources]] = field(default_factory=list)
     moves: int = 0
     obstacles: list[Obstacle] = field(default_factory=list)
-    attempted: set[Action] = field(default_factory=set)
     due: float = math.inf
     wants_fresh: bool = False
     wants_room: bool = False
@@ -80,7 +80,6 @@ class Turn:
 
     def may(self, action: Action) -> bool:
         """False while an earlier refusal of this action is being waited out."""
-        self.attempted.add(action)
         setback = self.refused.get(action)
         if setback is None:
             return True

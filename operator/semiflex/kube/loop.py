@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 
 from semiflex.control.controller import Controller
-from semiflex.control.cycle import Moment
+from semiflex.control.decisions import Moment
 from semiflex.control.jobs import Job
 from semiflex.control.snapshot import Observer, Snapshot
 from semiflex.control.writes import Batch

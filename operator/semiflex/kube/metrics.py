@@ -31,7 +31,7 @@ class Metrics(Collector):
         self.registry = CollectorRegistry()
         self.state: tuple[Snapshot, Controller] | None = None  # None on a standby
         self.planning_seconds = Histogram(
-            "semiflex_planning_seconds", "Time taken by the planner's jobs.", ["job"], registry=self.registry
+            "semiflex_planning_seconds", "Time taken by the planner's jobs.", ["kind"], registry=self.registry
         )
         self._writes = Counter(
             "semiflex_writes",

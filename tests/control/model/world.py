@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from semiflex.control.cluster import Cluster, Kind
 from semiflex.control.controller import Controller
-from semiflex.control.cycle import Moment
+from semiflex.control.decisions import Moment
 from semiflex.control.endpoints import TrafficReport
 from semiflex.control.snapshot import Observer
 from semiflex.control.writes import Action, Batch, Failure, Verb

@@ -1,0 +1,24 @@
+"""What one cycle is told besides the snapshot, and what it answers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from semiflex.control.endpoints import TrafficReport
+from semiflex.control.jobs import Job
+from semiflex.control.writes import Batch
+
+
+@dataclass(slots=True)
+class Decisions:
+    batches: list[Batch] = field(default_factory=list)
+    jobs: list[Job] = field(default_factory=list)
+    wants_fresh: bool = False  # a step waits for proof that the cache is current
+    due: float = math.inf  # when to run again, even if nothing has changed
+
+
+@dataclass(frozen=True, slots=True)
+class Moment:
+    now: float
+    fresh: bool  # the cache was proven current moments ago
+    traffic: Callable[[str], TrafficReport]

@@ -1,0 +1,159 @@
+"""Gives each app of a pool its turn, and makes one batch of its steps and its status."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from semiflex.control import problems
+from semiflex.control.app_view import AppView
+from semiflex.control.cluster import Kind
+from semiflex.control.decisions import Decisions, Moment
+from semiflex.control.endpoints import Uptake
+from semiflex.control.intent import Intent
+from semiflex.control.ledger import Ledger
+from semiflex.control.memory import AppMemory
+from semiflex.control.roles import Roles, assign_roles
+from semiflex.control.snapshot import PoolView
+from semiflex.control.status import app_status, at_target, status_write
+from semiflex.control.steps import take_steps
+from semiflex.control.targets import TargetKeeper
+from semiflex.control.turn import Planning, Turn
+from semiflex.control.writes import Action, Batch, Write
+
+_PROGRESS_REPORT_SECONDS = 1
+
+
+@dataclass(slots=True)
+class Round:
+    """How the pool as a whole is getting on."""
+
+    calm: bool = True  # every app is at its target, or stuck
+    active: bool = False  # some app wrote, or waits for a clock
+    wants_room: bool = False
+    urgent: bool = False  # unserved load waits for room
+
+
+def take_turns(
+    view: PoolView, memories: Mapping[str, AppMemory], targets: TargetKeeper, moment: Moment, out: Decisions
+) -> Round:
+    own = [memories[app.app.uid] for app in view.apps]
+    unseen = [batch for memory in own for batch in (memory.in_flight, memory.doubtful) if batch]
+    ledger = Ledger(view, (claim for batch in unseen for claim in batch.claims))
+    ledger.moving = sum(batch.moves for batch in unseen)
+    prepared = (_prepare(app, memories[app.app.uid], ledger, targets, moment) for app in view.apps)
+    # Unserved load has the first call on free room.
+    turns = sorted(filter(None, prepared), key=lambda t: (t.app.served >= t.app.need, -t.app.demand.priority))
+    result = Round()
+    for turn in turns:
+        memory = memories[turn.app.app.uid]
+        if memory.in_flight or moment.now < memory.setbacks.retry_at:
+            out.due = min(out.due, math.inf if memory.in_flight else memory.setbacks.retry_at)
+            result.calm = False
+            continue
+        _play(turn, memory, out)
+        result.calm &= _at_rest(turn)
+        result.active |= bool(turn.writes) or (turn.due < math.inf and not turn.stuck)
+        result.wants_room |= turn.wants_room
+        result.urgent |= turn.wants_room and not turn.covered
+    result.calm &= not ledger.moving
+    return result
+
+
+def _prepare(
+    app: AppView, memory: AppMemory, ledger: Ledger, targets: TargetKeeper, moment: Moment
+) -> Turn | None:
+    """Enters the app in the ledger. None if its last turn found nothing to do, and nothing has changed."""
+    key, intent, now = app.app.key, memory.intent, moment.now
+    planning = Planning(
+        targets.answered(key),
+        targets.under_way(key),
+        targets.unplaced.get(key),
+        memory.target_changed_at,
+        targets.error,
+    )
+    traffic = moment.traffic(key)
+    memory.pending_until = math.inf if traffic.uptake is Uptake.PENDING else min(memory.pending_until, now)
+    if memory.resting == (app, intent, planning, traffic):
+        return None
+    memory.resting = None
+    roles = assign_roles(app, intent)
+    ledger.expect(app, intent.goal, roles)
+    _count_moves(ledger, app, roles, memory, now)
+    refused = memory.setbacks.refused
+    return Turn(
+        app, intent, roles, ledger, planning, traffic, memory.pending_until, refused, moment.fresh, now
+    )
+
+
+def _play(turn: Turn, memory: AppMemory, out: Decisions) -> None:
+    take_steps(turn)
+    memory.stuck, memory.slow, memory.doubtful = turn.stuck, turn.slow, None
+    if writes := _with_report(turn, memory):
+        memory.in_flight = Batch(turn.app.app, Kind.APP, tuple(writes), tuple(turn.claims), turn.moves)
+        out.batches.append(memory.in_flight)
+    elif not turn.obstacles:
+        # What was refused is no longer wanted.
+        memory.setbacks.refused.clear()
+        if _has_nothing_ahead(turn):
+            memory.resting = (turn.app, turn.intent, turn.planning, turn.traffic)
+    out.wants_fresh |= turn.wants_fresh
+    out.due = min(out.due, turn.due)
+
+
+def _with_report(turn: Turn, memory: AppMemory) -> list[Write]:
+    """Status is written before any step of a new intent, and otherwise only when the steps pause."""
+    app, planning = turn.app, turn.planning
+    recorded = Intent.of(app.app.status) == turn.intent
+    if recorded and (turn.writes or not (planning.answered or planning.error or turn.stuck)):
+        return turn.writes
+    report = status_write(app.app, app_status(turn))
+    if report is None:
+        return turn.writes
+    news = not recorded or at_target(turn) or app.has_served != (app.served >= app.need)
+    if not news and turn.now < memory.reported_at + _PROGRESS_REPORT_SECONDS:
+        turn.wake(memory.reported_at + _PROGRESS_REPORT_SECONDS)
+        return []
+    # Weights that mend the present need no record of the future.
+    mending = [write for write in turn.writes if write.action is Action.WEIGH and app.served < app.need]
+    if not turn.may(Action.REPORT):
+        return mending
+    memory.reported_at = turn.now
+    return [*mending, report, *(write for write in turn.writes if write not in mending)]
+
+
+def _has_nothing_ahead(turn: Turn) -> bool:
+    """No clock is running, so its next turn can wait until something about it changes."""
+    idle = turn.due == math.inf and turn.intent.back_off is None
+    return idle and turn.planning.answered and at_target(turn) and not problems.leaving(turn.app, turn.now)
+
+
+def _at_rest(turn: Turn) -> bool:
+    if turn.stuck or turn.app.spec.paused:
+        return True
+    roles = turn.roles
+    waits_for_a_node = turn.planning.unplaced is not None and all(
+        member.ready for member in roles.holders.values()
+    )
+    return (
+        not turn.writes
+        and not turn.app.rolling
+        and (at_target(turn) or (waits_for_a_node and not roles.missing))
+    )
+
+
+def _count_moves(ledger: Ledger, app: AppView, roles: Roles, memory: AppMemory, now: float) -> None:
+    if app.rolling:
+        return
+    stopping = sum(pod.marks.drained and pod.marks.weight is not None for pod in problems.leaving(app, now))
+    ledger.stopping += stopping
+    ledger.moving += stopping
+    if app.served >= app.need and not memory.stuck:
+        holders = (*roles.holders.values(), *roles.understudies)
+        starting = sum(member.new for member in holders)
+        ready = {member.place: member.held for member in holders if member.ready}
+        # A pod that must wait for others to grow is not on the move yet, and must not hold their moves up.
+        relieved = all(ready.get(node, 0) >= share for node, share in memory.intent.goal.items())
+        draining = sum(member.ready and (relieved or not member.weight) for member in roles.surplus)
+        unweighed = sum(member.ready and member.pod.marks.weight is None for member in holders)
+        draining = min(max(draining, unweighed), sum(m.ready for m in app.members) - app.demand.min_instances)
+        ledger.moving += starting + max(draining, 0)
