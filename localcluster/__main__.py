@@ -44,7 +44,9 @@ def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None) -> 
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # SIGINT too, which a script's background job inherits as ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     try:
         commands(prog_name="python -m localcluster")
     except SetupError as error:

@@ -11,7 +11,8 @@ import urllib3
 Json = dict[str, Any]
 
 _RESOURCES = {
-    "api/v1": "configmaps events limitranges namespaces nodes pods resourcequotas serviceaccounts services",
+    "api/v1": "configmaps events limitranges namespaces nodes persistentvolumeclaims pods resourcequotas "
+    "serviceaccounts services",
     "apis/apps/v1": "daemonsets deployments replicasets",
     "apis/coordination.k8s.io/v1": "leases",
     "apis/discovery.k8s.io/v1": "endpointslices",

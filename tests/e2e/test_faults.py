@@ -147,6 +147,32 @@ def test_a_refusal_by_the_scheduler_teaches_the_plan(scenario, obstacle):
     scenario.falls_quiet()
 
 
+def test_a_volume_that_only_one_node_can_reach_draws_its_pod_there(scenario):
+    *_, home = scenario.add_nodes(3)
+    here = {"matchExpressions": [{"key": "kubernetes.io/hostname", "operator": "In", "values": [home]}]}
+    access = {"accessModes": ["ReadWriteOnce"], "storageClassName": scenario.name}
+    volume = {
+        "capacity": {"storage": "1Gi"},
+        "local": {"path": "/data"},
+        "nodeAffinity": {"required": {"nodeSelectorTerms": [here]}},
+    }
+    metadata = {"name": scenario.name}
+    scenario.api.apply(
+        {"apiVersion": "v1", "kind": "PersistentVolume", "metadata": metadata, "spec": volume | access}
+    )
+    scenario.add_foreign(
+        "persistentvolumeclaims", "data", {"resources": {"requests": {"storage": "1Gi"}}, **access}
+    )
+    scenario.wait(
+        lambda: (
+            scenario.api.get("persistentvolumeclaims", "data", scenario.name)["status"]["phase"] == "Bound"
+        ),
+        "the claim to be bound",
+    )
+    volumes = [{"name": "data", "persistentVolumeClaim": {"claimName": "data"}}]
+    assert scenario.run("shop", "4", pod={"volumes": volumes}) == {home: 4000}
+
+
 def test_scaling_editing_or_deleting_our_deployment_is_undone(scenario):
     scenario.add_nodes(4)
     shares = scenario.run("shop", "12")
@@ -166,6 +192,7 @@ def test_scaling_editing_or_deleting_our_deployment_is_undone(scenario):
         scenario.excuse("shop")
         scenario.kubectl(*command)
         scenario.wait(
-            lambda: scenario.api.find("deployments", "shop", scenario.name) and deployment()["replicas"], "it"
+            lambda: scenario.api.find("deployments", "shop", scenario.name) and deployment()["replicas"],
+            "the Deployment to be restored",
         )
         scenario.settled("shop")

@@ -175,6 +175,21 @@ def test_consolidation_works_around_pods_that_must_not_be_disturbed(scenario, an
     scenario.stays(lambda: protected <= scenario.pod_names() and len(scenario.pods()) == 3)
 
 
+def test_a_second_consolidation_waits_for_the_cool_down(scenario):
+    scenario.spread_thinly("abc")
+    scenario.edit("c", cpuLoad="7")
+    scenario.settled("c")
+    scenario.consolidate(coolDownSeconds=3600)
+    wait_for_nodes_used(scenario, 2, "abc")
+    scenario.edit("c", cpuLoad="1")
+    scenario.wait(
+        lambda: "CoolingDown" in json.dumps(scenario.pool_status()), "the pool to name the cool-down"
+    )
+    scenario.stays(lambda: len(scenario.nodes_used()) == 2 and len(scenario.pods()) == 3, seconds=2)
+    scenario.consolidate(coolDownSeconds=0)
+    wait_for_nodes_used(scenario, 1, "abc")
+
+
 def test_a_balance_pool_spreads_onto_a_new_node(scenario):
     scenario.edit_pool(objective="Balance")
     old, new = scenario.run_beside_a_spare_node("shop", "7")

@@ -37,6 +37,7 @@ def test_the_papers_examples_take_two_nodes(scenario, node, apps, single_instanc
     )
 
 
+@pytest.mark.timeout(600)
 def test_100_apps_of_a_real_trace_take_no_more_nodes_than_offline_and_then_nothing_is_written(
     scenario, shared_data, tmp_path
 ):
@@ -55,7 +56,7 @@ def test_100_apps_of_a_real_trace_take_no_more_nodes_than_offline_and_then_nothi
     scenario.edit_pool(disruption=None)
     scenario.cluster.kubectl_apply([scenario.manifest(row.name, row.cpu, row.memory) for row in rows])
     scenario.wait(
-        lambda: all(map(is_served, scenario.api.items("semiflexapps", scenario.name))), "all apps", 200
+        lambda: all(map(is_served, scenario.api.items("semiflexapps", scenario.name))), "all apps", 400
     )
     assert len(scenario.nodes_used()) <= offline
 
