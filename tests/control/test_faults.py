@@ -1,5 +1,6 @@
 """What the world breaks is mended, and what cannot be mended is explained."""
 
+from semiflex.control import rounds, steps
 from semiflex.control.cluster import Kind
 from tests.control.model.objects import NAMESPACE, app, node, pod, pool, template
 
@@ -145,3 +146,18 @@ def test_children_carry_none_of_the_apps_labels(cluster):
     for kind in (Kind.DEPLOYMENT, Kind.BUDGET):
         (child,) = world.server.all(kind)
         assert set(child["metadata"]["labels"]) == {"semiflex.io/app", "app.kubernetes.io/managed-by"}
+
+
+def test_a_bug_in_one_apps_turn_stops_no_other(cluster, monkeypatch):
+    def take_steps(turn):
+        if turn.app.app.name == "a":
+            raise KeyError("a bug")
+        steps.take_steps(turn)
+
+    world = cluster(app("a", 1), app("b", 1))
+    world.buggy.add("shop/a")
+    monkeypatch.setattr(rounds, "take_steps", take_steps)
+    world.edit_app("a", cpuLoad=2)
+    world.edit_app("b", cpuLoad=2)
+    world.settle()
+    assert [sum(world.shares(name).values()) for name in "ab"] == [1000, 2000]

@@ -14,6 +14,7 @@ class Decisions:
     batches: list[Batch] = field(default_factory=list)
     jobs: list[Job] = field(default_factory=list)
     wants_fresh: bool = False  # a step waits for proof that the cache is current
+    bugs: list[tuple[str, Exception]] = field(default_factory=list)  # each with its app
     due: float = math.inf  # when to run again, even if nothing has changed
 
 

@@ -21,6 +21,7 @@ from semiflex.control.turn import Planning, Turn
 from semiflex.control.writes import Action, Batch, Write
 
 _PROGRESS_REPORT_SECONDS = 1
+_BUG_RETRY_SECONDS = 10
 
 
 @dataclass(slots=True)
@@ -48,9 +49,14 @@ def take_turns(
         memory = memories[turn.app.app.uid]
         if memory.in_flight or moment.now < memory.setbacks.retry_at:
             out.due = min(out.due, math.inf if memory.in_flight else memory.setbacks.retry_at)
-            result.calm = False
+            result.calm &= memory.stuck
             continue
-        _play(turn, memory, out)
+        try:
+            _play(turn, memory, out)
+        except Exception as bug:  # one app must not stop the others
+            out.bugs.append((turn.app.app.key, bug))
+            memory.stuck, memory.setbacks.retry_at = True, moment.now + _BUG_RETRY_SECONDS
+            continue
         result.calm &= _at_rest(turn)
         result.active |= bool(turn.writes) or (turn.due < math.inf and not turn.stuck)
         result.wants_room |= turn.wants_room

@@ -7,6 +7,7 @@ from semiflex.control.app_view import AppView
 from semiflex.control.cluster import Kind
 from semiflex.control.objects import Deployment
 from semiflex.control.placing import place_pods
+from semiflex.control.problems import leaving
 from semiflex.control.removals import evict, removable
 from semiflex.control.resizes import resize_pods
 from semiflex.control.starts import choose_starts, strays
@@ -130,7 +131,8 @@ def _scale_down(turn: Turn, deployment: Deployment, replicas: int) -> bool:
     app = turn.app
     if not app.rolling:
         # Only once the ReplicaSet has replaced an evicted pod is it sure to delete the gated one.
-        if len(app.members) >= deployment.replicas or deployment.failure is not None:
+        replaced = len(app.members) >= deployment.replicas or deployment.failure is not None
+        if replaced or (len(turn.roles.gated) > 1 and not leaving(app, turn.now)):
             _scale(turn, deployment, replicas)
         return True
     # The Deployment may take the replica from any of its ReplicaSets, so each must have a gated pod to give.

@@ -1,6 +1,7 @@
 """The level-triggered loop: observe, publish the weights, and, on the leader, decide and act."""
 
 import asyncio
+import logging
 import time
 from contextlib import suppress
 
@@ -19,6 +20,8 @@ from semiflex.traffic.publisher import Publisher
 _IDLE_SECONDS = 5  # for the slow clocks: refusals, back-offs and windows
 _LEAST_PAUSE = 0.005
 _REST_FACTOR = 2  # after a cycle, the watches and writes get this many times its duration
+
+log = logging.getLogger(__name__)
 
 
 class Loop:
@@ -78,6 +81,8 @@ class Loop:
     def _lead(self, controller: Controller, snapshot: Snapshot, now: float) -> float:
         decisions = controller.decide(snapshot, Moment(now, self._cache.fresh, self._publisher.report))
         self._metrics.state = snapshot, controller
+        for app, bug in decisions.bugs:
+            log.error("skipping an app after an internal error", exc_info=bug, extra={"app": app})
         for batch in decisions.batches:
             self._tasks.create_task(self._write(controller, batch))
         for job in decisions.jobs:

@@ -45,6 +45,7 @@ class World:
         self.rules = Rules(self.server)
         self.traffic = TrafficReport()
         self.frozen = False  # the watches have silently died
+        self.buggy = set()  # apps whose turn is expected to raise
         self.log = []  # (time, write) of all that succeeded
         self.attempts = []
         self.plans = 0
@@ -169,6 +170,9 @@ class World:
         now = self.server.now
         moment = Moment(now, now < self._current_at + _FRESH_SECONDS, lambda _: self.traffic)
         decisions = self.controller.decide(self._observer.snapshot(), moment)
+        for app, bug in decisions.bugs:
+            if app not in self.buggy:
+                raise bug
         knew = self._disturbed if self._seen() >= self._disturbed else -1
         self._flights += [Flight(batch, self.controller, knew, [], {}) for batch in decisions.batches]
         self._jobs += decisions.jobs
