@@ -65,7 +65,8 @@ class HAProxy(Server):
         self.config = directory / f"haproxy-{port}.cfg"
         for example, ours in {9999: admin_port, 10080: port, 10081: free_port()}.items():
             config = config.replace(f":{example}", f":{ours}")
-        self.config.write_text(config + more)
+        # Its threads spin on locks, which makes it crawl on a busy machine.
+        self.config.write_text(f"global\n nbthread 1\n{config}{more}")
         self._signalled = None
         program, environment = find_haproxy()
         super().__init__([program, "-W", "-f", self.config], self.config.with_suffix(".log"), env=environment)

@@ -1,5 +1,6 @@
 """The runtime API of the real HAProxy, with examples/haproxy.cfg."""
 
+import csv
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -53,6 +54,13 @@ def test_many_small_shares_beside_a_large_one_are_neither_lost_nor_inflated(serv
     tally = send(haproxy.target, 3000)
     assert len(tally.answers) == 40
     assert worst_gap(tally, weights) < 1
+
+
+def test_connections_to_pods_are_reused(serve, shop):
+    _, haproxy = serve(shop((100, 100)))
+    send(haproxy.target, 200)
+    rows = csv.DictReader(haproxy.ask("show stat").splitlines())
+    assert next(int(row["connect"]) for row in rows if row["svname"] == "BACKEND") < 50
 
 
 def test_a_removed_pod_finishes_its_requests_and_is_then_deleted(serve, shop):

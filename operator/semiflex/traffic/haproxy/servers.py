@@ -19,6 +19,8 @@ _MAX_WEIGHT = 256
 _MAX_SERVERS_PER_POD = 16
 _MAX_ROUNDING = 0.02
 _HTTP2_SUFFIX = "_h2"
+# The defaults of a configured server. One that is added at run time would connect anew for every request.
+_POOL = "pool-max-conn -1 pool-purge-delay 5s"
 _OBJECT_NAME = re.compile(r"[a-z0-9.-]+")
 
 
@@ -91,7 +93,7 @@ def commands(backend: str, present: Backend, wanted: Backend) -> list[str]:
         if old is None:
             host = f"[{server.address}]" if ":" in server.address else server.address
             protocol = " proto h2" if name.endswith(_HTTP2_SUFFIX) else ""
-            give.append(f"add server {path} {host}:{server.port} weight {server.weight}{protocol}")
+            give.append(f"add server {path} {host}:{server.port} weight {server.weight} {_POOL}{protocol}")
         else:
             if (old.address, old.port) != (server.address, server.port):
                 give.append(f"set server {path} addr {server.address} port {server.port}")
