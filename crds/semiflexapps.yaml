@@ -573,7 +573,7 @@ spec:
                       description: The node that did not take a pod of this app.
                       type: string
                     reason:
-                      description: 'Who refused: Scheduler, Kubelet, or NeverReady for a pod that did not start.'
+                      description: Who refused, Scheduler or Kubelet; or what became of the pod, NeverReady or StayedDown.
                       type: string
                     message:
                       description: What was said.

@@ -161,3 +161,23 @@ def test_a_bug_in_one_apps_turn_stops_no_other(cluster, monkeypatch):
     world.edit_app("b", cpuLoad=2)
     world.settle()
     assert [sum(world.shares(name).values()) for name in "ab"] == [1000, 2000]
+
+
+def test_a_pod_that_stays_down_is_replaced_when_its_sibling_cannot_cover(cluster):
+    world = cluster(app("a", 12))
+    down = world.pod_names("a")[0]
+    world.nodes.crashed.add(down)
+    world.disturb()
+    world.run(25)
+    assert (sum(world.shares("a").values()), world.nodes.started) == (8000, 0)
+    world.run(20)
+    assert (sum(world.shares("a").values()), down in world.pod_names("a")) == (12000, False)
+
+
+def test_pods_that_are_all_down_are_left_alone(cluster):
+    world = cluster(app("a", 12))
+    before = world.pod_names("a")
+    world.nodes.crashed.update(before)
+    world.disturb()
+    world.run(900)
+    assert (world.pod_names("a"), world.condition("a")["reason"]) == (before, "Degraded")

@@ -188,7 +188,7 @@ class Refusal(Model):
     node: str
     """The node that did not take a pod of this app."""
     reason: str
-    """Who refused: Scheduler, Kubelet, or NeverReady for a pod that did not start."""
+    """Who refused, Scheduler or Kubelet; or what became of the pod, NeverReady or StayedDown."""
     message: str
     """What was said."""
     until: Time

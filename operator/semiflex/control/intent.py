@@ -17,6 +17,8 @@ _FIRST_BACK_OFF = 60
 _MAX_BACK_OFF = 3600
 # After this many, the cause is likely one that most nodes share, and the scheduler is left to choose.
 _MAX_REFUSALS = 3
+_DOWN = "StayedDown"
+_DOWN_SECONDS = 30  # long enough for a container to restart
 
 
 def shares(placement: Placement) -> tuple[Share, ...]:
@@ -48,8 +50,10 @@ class Intent:
         return self.back_off is not None and now < self.back_off.until
 
     def rejects(self, member: Member) -> bool:
-        """Whether we pinned this pod to a node that has turned out not to suit it."""
-        return member.new and self.refused(member.pod.marks.placed_on)
+        """Whether this pod's node has turned out not to suit it."""
+        if member.new:
+            return self.refused(member.pod.marks.placed_on)
+        return not member.ready and any((r.node, r.reason) == (member.place, _DOWN) for r in self.refusals)
 
 
 def open_nodes(app: AppView, intent: Intent, pool: Pool) -> frozenset[str]:
@@ -90,6 +94,7 @@ def learn(app: AppView, intent: Intent, pool: Pool, now: float) -> Intent:
     intent = _forget(app, intent, now)
     intent = _note_refusals(app, intent, now)
     intent = _time_out_start(app, intent, pool, now)
+    intent = _give_up_on_downed(app, intent, now)
     for member in app.members:
         intent = _adopt(app, intent, member, pool)
     if intent.detour and _reached(app, intent.detour):
@@ -151,6 +156,18 @@ def _time_out_start(app: AppView, intent: Intent, pool: Pool, now: float) -> Int
             why = f"The pod {member.name} on {member.place} was not Ready within {limit} s."
             intent = _refuse(app, intent, member.place, "NeverReady", why, now + _REFUSAL_SECONDS)
             return give_up_move(app, intent, why, now)
+    return intent
+
+
+def _give_up_on_downed(app: AppView, intent: Intent, now: float) -> Intent:
+    """Only where a sibling is Ready. If all are down the cause is the app's, and a new pod would not help."""
+    for member in app.members if app.served < app.need else ():
+        since = member.pod.marks.lowered_at
+        if member.ready or member.pod.marks.weight or since is None or now < since + _DOWN_SECONDS:
+            continue
+        if app.proven(member) and not app.protects(member):
+            why = f"The pod {member.name} was not Ready for {_DOWN_SECONDS} s while load went unserved."
+            intent = _refuse(app, intent, member.place, _DOWN, why, now + _REFUSAL_SECONDS)
     return intent
 
 

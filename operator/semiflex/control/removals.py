@@ -78,8 +78,8 @@ def evict(turn: Turn, member: Member) -> None:
 def _why(turn: Turn, member: Member) -> str:
     node = turn.pool.nodes.get(member.place)
     if turn.intent.rejects(member):
-        refusal = next(each for each in turn.intent.refusals if each.node == member.pod.marks.placed_on)
-        return f"the node did not take it ({refusal.message.rstrip('.')})"
+        refusal = next(each for each in turn.intent.refusals if each.node == member.place)
+        return f"the node does not suit it ({refusal.message.rstrip('.')})"
     if turn.roles.superseded(member):
         return f"{turn.roles.twins[member.uid].name} has taken its place"
     if not member.place:

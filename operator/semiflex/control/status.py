@@ -123,7 +123,7 @@ def _why_not_settled(turn: Turn) -> Obstacle | None:
         message += f"{unplaced.message.rstrip('.')}."
         if turn.intent.refusals and unplaced.reason is not Shortfall.INSTANCE_LIMIT:
             last = turn.intent.refusals[-1]
-            message += f" The node {last.node} did not take a pod: {last.message}"
+            message += f" The node {last.node} did not suit a pod: {last.message}"
         return Obstacle(unplaced.reason.value, message)
     if turn.obstacles:
         return turn.obstacles[0]
