@@ -172,6 +172,7 @@ class AppView:
     revision: int
     in_step: bool  # the Deployment is as we last applied it, from this spec
     old_sets: tuple[ReplicaSet, ...]  # of earlier templates, that still want pods
+    newest_replicas: int  # what the ReplicaSet of the newest template wants
     own_budget: Budget | None
     other_budgets: tuple[Budget, ...]
     max_cpu_limit: int | None
@@ -228,6 +229,7 @@ class AppView:
             revision=newest,
             in_step=in_step,
             old_sets=old_sets,
+            newest_replicas=sum(each.replicas for each in sources.replica_sets if each.revision == newest),
             own_budget=next((each for each in sources.budgets if each.owner == app.uid), None),
             other_budgets=tuple(each for each in sources.budgets if each.owner != app.uid),
             max_cpu_limit=most,

@@ -136,8 +136,12 @@ def _scale_down(turn: Turn, deployment: Deployment, replicas: int) -> bool:
             _scale(turn, deployment, replicas)
         return True
     # The Deployment may take the replica from any of its ReplicaSets, so each must have a gated pod to give.
+    # Pods lag behind their ReplicaSets, and those behind the Deployment, so all three must agree.
+    newest = sum(not member.outdated for member in app.members)
+    wanted = app.newest_replicas + sum(each.replicas for each in app.old_sets)
+    agreed = wanted == deployment.replicas + 1 and newest == app.newest_replicas
     spare = any(not member.outdated for member in turn.roles.gated)
-    if spare and len(app.members) > deployment.replicas and not turn.writes and turn.on_fresh_data():
+    if agreed and spare and not turn.writes and turn.on_fresh_data():
         _scale(turn, deployment, deployment.replicas - 1)
         return True
     return False
