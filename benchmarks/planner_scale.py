@@ -5,7 +5,15 @@ import resource
 import time
 from dataclasses import replace
 
-from benchmarks.planner_data import FIRST_SEED, MEAN_LOADS, read_apps, read_nodes, real_sample, timed_plan
+from benchmarks.planner_data import (
+    FIRST_SEED,
+    MEAN_LOADS,
+    equal_nodes,
+    read_apps,
+    read_nodes,
+    real_sample,
+    timed_plan,
+)
 from semiflex.planner import Problem, assess
 
 PAIRS = (
@@ -16,7 +24,7 @@ PAIRS = (
 
 def equal_nodes_at_scale(seed: int = FIRST_SEED) -> None:
     apps = read_apps(MEAN_LOADS)
-    print("apps    GiB  nodes  bound  gap     plan     re-plan  assess")
+    print("apps    GiB  nodes  bound  gap     instances  plan     re-plan  assess")
     for gib in (48, 64, 96):
         for count in (2_000, 20_000):
             problem = real_sample(apps, count, gib, seed)
@@ -31,11 +39,21 @@ def equal_nodes_at_scale(seed: int = FIRST_SEED) -> None:
             assess(problem)
             print(
                 f"{count:<7} {gib:<4} {fresh.nodes_used:<6} {fresh.lower_bound:<6} "
-                f"{fresh.nodes_used / fresh.lower_bound - 1:<7.2%} {seconds:5.2f} s  {again:5.2f} s  "
-                f"{time.process_time() - start:5.2f} s",
+                f"{fresh.nodes_used / fresh.lower_bound - 1:<7.2%} {len(fresh.instances):<10} "
+                f"{seconds:5.2f} s  {again:5.2f} s  {time.process_time() - start:5.2f} s",
                 flush=True,
             )
     print(f"peak memory of this process: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10} MiB")
+
+
+def whole_table() -> None:
+    apps = read_apps(MEAN_LOADS)
+    result, seconds = timed_plan(Problem(tuple(apps), equal_nodes(len(apps), 32, 96)))
+    print(
+        f"{MEAN_LOADS} at 96 GiB: {len(apps)} apps, {result.nodes_used} nodes (bound {result.lower_bound}), "
+        f"{len(result.instances)} instances, {seconds:.1f} s",
+        flush=True,
+    )
 
 
 def mixed_nodes() -> None:
@@ -52,4 +70,5 @@ def mixed_nodes() -> None:
 
 if __name__ == "__main__":
     equal_nodes_at_scale()
+    whole_table()
     mixed_nodes()

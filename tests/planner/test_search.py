@@ -1,6 +1,7 @@
 """Fresh plans: costs, constraints, shortfalls, limits and repeatability."""
 
 import os
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -66,12 +67,12 @@ def test_no_load_and_no_apps_are_valid():
 @pytest.mark.parametrize(
     ("bad", "reason", "missing", "words"),
     [
-        (app("a", 1, 80), Shortfall.TOO_LARGE, 1000, "needs 80Gi; the largest node has 64Gi"),
+        (app("a", 1, 80), Shortfall.TOO_LARGE, 1000, "needs 80Gi; a plan may use at most 64Gi of a node"),
         (app("a", 1, 2**60), Shortfall.TOO_LARGE, 1000, "64Gi"),
         (app("a", 1, 1, allowed_nodes=frozenset()), Shortfall.NO_ELIGIBLE_NODE, 1000, "2 nodes"),
         (app("a", 5, 1, max_instances=2, max_cpu=2000), Shortfall.INSTANCE_LIMIT, 1000, "at most 2 cores"),
         (app("a", 3, 1, min_instances=3), Shortfall.TOO_FEW_NODES, 0, "needs 3 instances"),
-        (app("a", 10**18, 1), Shortfall.TOO_FEW_NODES, 10**21 - 15000, "it fits: 2"),
+        (app("a", 10**18, 1), Shortfall.TOO_FEW_NODES, 10**21 - 15000, "16 cores on the 2 nodes"),
         (app("a", 3, 1, min_zones=2), Shortfall.TOO_FEW_ZONES, 0, "needs 2 zones"),
     ],
 )
@@ -86,7 +87,7 @@ def test_a_shortfall_has_its_reason_and_harms_no_other_app(algorithm, bad, reaso
 def test_the_higher_priority_is_served_first(algorithm):
     result = checked(Problem((app("low", 7, 2), app("high", 6, 1, priority=1)), nodes(1, 8, 8)), algorithm)
     assert (served(result.instances, "high"), served(result.instances, "low")) == (6000, 2000)
-    assert "no room for 5 cores of 7 cores" in result.unplaced[0].message
+    assert result.unplaced[0].message == "needs 7 cores in all; the CPU is full on the 1 node that it may use"
 
 
 @pytest.mark.parametrize(
@@ -130,3 +131,13 @@ def test_every_process_makes_the_same_plans():
         for salt in ("1", "2")
     }
     assert len(outputs) == 1
+
+
+def test_a_large_pool_has_few_more_instances_than_apps():
+    rng = random.Random(0)
+    apps = tuple(
+        app(f"a{i}", 32 ** (rng.random() ** 3), rng.choice([4, 8, 8, 16]), min_cpu=100) for i in range(4000)
+    )
+    result = checked(Problem(apps, nodes(1000, 32, 96)))
+    assert result.nodes_used <= 1.005 * result.lower_bound
+    assert len(result.instances) - len(apps) <= result.nodes_used // 10

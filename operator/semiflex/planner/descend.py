@@ -16,6 +16,8 @@ Trade = tuple[Nodes, Nodes]  # the nodes to empty, and those to open for them
 _PATIENCE = 120
 _SPLIT_AFTER = 30
 _KINDS_TO_TRADE = 8
+_STEPS_PER_MERGE = 12
+_MOST_MERGE_STEPS = 20_000
 
 
 class Descent:
@@ -190,6 +192,8 @@ class Descent:
             for app, node, share in layout.placement()
             if len(layout.shares[app]) > 1 and self.squeezer.can_move(app, node)
         ]
+        surplus = len(extras) - sum(layout.rules[app].forced for app in {app for _, app, _ in extras})
+        self.budget.left = max(self.budget.left, min(_STEPS_PER_MERGE * surplus, _MOST_MERGE_STEPS))
         failures = 0
         for _, app, node in sorted(extras):
             rule = layout.rules[app]

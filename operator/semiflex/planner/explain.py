@@ -1,97 +1,158 @@
 """Says, with numbers, why some of an app's load or redundancy has no place."""
 
+from itertools import compress
+
 from semiflex.planner.layout import Layout
 from semiflex.planner.model import Shortfall, Unplaced
-from semiflex.planner.pool import NO_ZONE, Pool, Rule, ceil_div
+from semiflex.planner.pool import NO_ZONE, Mask, Pool, Rule, ceil_div
 
 Reason = tuple[Shortfall, str]
 
 
 def obstacle(pool: Pool, rule: Rule) -> Reason | None:
     """What would keep the app from being complete even if it had the pool to itself."""
-    app = rule.app
-    nodes = pool.allowed(rule) & pool.usable
-    if not nodes.any():
-        return Shortfall.NO_ELIGIBLE_NODE, f"it may use none of the {len(nodes)} nodes of the pool"
-    if rule.floor > rule.max_cpu or rule.least > rule.most:
-        return Shortfall.INSTANCE_LIMIT, (
-            f"its limits contradict each other: {rule.least} to {app.max_instances or 'any number of'} "
-            f"instances, each of {_cores(rule.floor)} to {_cores(min(rule.max_cpu, rule.demand))}"
-        )
-    smallest = max(rule.floor, min(rule.demand, 1))
-    rooms = rule.rooms(pool.cpu[nodes], pool.memory[nodes])
-    if rooms.max() < smallest:
-        memory, largest = app.memory_for(smallest), int(pool.memory[nodes].max())
-        if memory > largest:
-            return Shortfall.TOO_LARGE, f"needs {_bytes(memory)}; the largest node has {_bytes(largest)}"
-        cpu = int(pool.cpu[nodes & (pool.memory >= memory)].max())
-        return Shortfall.TOO_LARGE, (
-            f"an instance needs {_cores(smallest + app.cpu_overhead)}; "
-            f"the largest node with {_bytes(memory)} has {_cores(cpu)}"
-        )
-    most = min(rule.most, rule.demand // rule.floor if rule.floor else rule.most)
-    if rule.top < 0 or (rule.forced > most and most <= len(rooms)):
-        return Shortfall.INSTANCE_LIMIT, (
-            f"needs {_cores(rule.demand)}, but its limits allow {min(most, len(rooms))} instances "
-            f"of at most {_cores(max(rule.top, 0))}"
-        )
-    fitting = rooms >= smallest
-    zones = len(set(pool.zone[nodes][fitting].tolist()) - {NO_ZONE}) if app.min_zones > 1 else 1
-    if zones < app.min_zones:
-        return Shortfall.TOO_FEW_ZONES, f"needs {app.min_zones} zones; the nodes that it fits are in {zones}"
-    if rule.forced > fitting.sum():
-        return Shortfall.TOO_FEW_NODES, (
-            f"needs {rule.forced} instances, each on a node of its own; nodes that it fits: {fitting.sum()}"
-        )
-    return None
+    return _against_load(pool, rule) or _against_redundancy(pool, rule)
 
 
 def explain(layout: Layout, rule: Rule, whole: bool = False) -> Unplaced:
     """With `whole`, for an algorithm that does not split."""
     pool = layout.pool
     missing = max(rule.demand - layout.served[rule.index], 0)
-    reason = obstacle(pool, rule)
+    reason = _against_load(pool, rule)
+    if reason is None and (reason := _against_redundancy(pool, rule)) and missing and not whole:
+        reason = reason[0], f"{_lack_of_room(layout, rule, missing)[1]}; it also {reason[1]}"
     share = ceil_div(rule.demand, rule.least)
     if reason is None and whole and min(share, rule.max_cpu) > rule.top:
-        reason = (
-            Shortfall.TOO_LARGE,
-            f"needs {_cores(share)} in one pod; the largest node has {_cores(rule.top)}",
-        )
+        reason = Shortfall.TOO_LARGE, f"needs {_cores(share)} in one pod; {_at_most(_cores(rule.top))}"
     return Unplaced(rule.app.name, missing, *(reason or _lack_of_room(layout, rule, missing)))
+
+
+def _against_load(pool: Pool, rule: Rule) -> Reason | None:
+    app = rule.app
+    nodes = pool.allowed(rule) & pool.usable
+    if not nodes.any():
+        return Shortfall.NO_ELIGIBLE_NODE, (
+            f"it may use no node of the pool, which has {_counted(len(nodes), 'node')}"
+        )
+    if rule.floor > rule.max_cpu or rule.least > rule.most:
+        return Shortfall.INSTANCE_LIMIT, (
+            f"its limits contradict each other: {rule.least} to {app.max_instances or 'any number of'} "
+            f"instances, each of {_cores(rule.floor)} to {_cores(min(rule.max_cpu, rule.demand))}"
+        )
+    rooms = rule.rooms(pool.cpu[nodes], pool.memory[nodes])
+    fitting = rooms[rooms >= _smallest(rule)]
+    if not len(fitting):
+        return Shortfall.TOO_LARGE, _too_large(pool, rule, nodes)
+    most = min(rule.most, rule.demand // rule.floor if rule.floor else rule.most)
+    if rule.top < 0 or (rule.forced > most and most <= len(rooms)):
+        return Shortfall.INSTANCE_LIMIT, (
+            f"needs {_cores(rule.demand)}, but its limits allow "
+            f"{_counted(min(most, len(rooms)), 'instance')} of at most {_cores(max(rule.top, 0))}"
+        )
+    if rule.forced <= len(fitting):
+        return None
+    if (room := int(fitting.sum())) < rule.demand:
+        return Shortfall.TOO_FEW_NODES, (
+            f"needs {_cores(rule.demand)}; a plan may use {_cores(room)} "
+            f"on the {_counted(len(fitting), 'node')} that it fits"
+        )
+    if rule.demand > rule.max_cpu * len(fitting):
+        count = ceil_div(rule.demand, rule.max_cpu)
+        return _too_few_nodes(f"{count} instances of at most {_cores(rule.max_cpu)}", len(fitting))
+    return None
+
+
+def _against_redundancy(pool: Pool, rule: Rule) -> Reason | None:
+    fitting = pool.allowed(rule) & pool.usable & (rule.rooms(pool.cpu, pool.memory) >= _smallest(rule))
+    wanted = rule.app.min_zones
+    if wanted > 1 and (zones := len(set(pool.zone[fitting].tolist()) - {NO_ZONE})) < wanted:
+        return (
+            Shortfall.TOO_FEW_ZONES,
+            f"needs {wanted} zones; the nodes that it fits are in {zones or 'none'}",
+        )
+    if rule.forced > fitting.sum():
+        return _too_few_nodes(f"{rule.forced} instances", int(fitting.sum()))
+    return None
+
+
+def _too_few_nodes(instances: str, nodes: int) -> Reason:
+    return Shortfall.TOO_FEW_NODES, (
+        f"needs {instances}, each on a node of its own, and fits only {_counted(nodes, 'node')}"
+    )
+
+
+def _too_large(pool: Pool, rule: Rule, nodes: Mask) -> str:
+    """Speaks of the nodes' sizes: their rooms change with every pod that is not ours."""
+    cpu, memory = _smallest(rule) + rule.app.cpu_overhead, rule.app.memory_for(_smallest(rule))
+    sizes = [
+        (max(node.full_cpu or 0, node.cpu), max(node.full_memory or 0, node.memory, 0))
+        for node in compress(pool.problem.nodes, nodes.tolist())
+    ]
+    largest = max(size for _, size in sizes)
+    if memory > largest:
+        return f"needs {_bytes(memory)}; {_at_most(_bytes(largest))}"
+    needs = f"an instance needs {_cores(cpu)} and {_bytes(memory)}"
+    most = max(max(cores for cores, size in sizes if size >= memory), 0)
+    if cpu > most:
+        return f"{needs}; {_at_most(_cores(most))} with that memory"
+    return f"{needs}; other pods leave less than that on every node"
+
+
+def _at_most(amount: str) -> str:
+    return f"a plan may use at most {amount} of a node"
+
+
+def _smallest(rule: Rule) -> int:
+    return max(rule.floor, min(rule.demand, 1))
 
 
 def _lack_of_room(layout: Layout, rule: Rule, missing: int) -> Reason:
     pool, own = layout.pool, layout.shares[rule.index]
     if rule.zoned and not missing and (lacking := pool.zones_lacking(rule, own)):
-        return (
-            Shortfall.TOO_FEW_ZONES,
-            f"its spread over zones needs {lacking} more instances, which have no room",
+        return Shortfall.TOO_FEW_ZONES, (
+            f"its spread over zones needs {_counted(lacking, 'more instance')}, for which no node has room"
         )
     if own and layout.affordable(rule) <= 0:
         return Shortfall.INSTANCE_LIMIT, (
-            f"its {len(own)} instances have room for {_cores(layout.served[rule.index])} of "
-            f"{_cores(rule.demand)}, and its limits allow no more"
+            f"its limits allow only {_counted(len(own), 'instance')}, "
+            f"which cannot grow to carry {_cores(rule.demand)}"
         )
     if missing:
-        lack = f"no room for {_cores(missing)} of {_cores(rule.demand)}"
+        need = f"needs {_cores(rule.demand)} in all"
     elif len(own) < rule.least:
-        lack = f"room for only {len(own)} of {rule.least} instances"
+        need = f"has only {len(own)} of {rule.least} instances"
     else:
-        lack = f"no room to bring each share down to the survivable {_cores(rule.cap)}"
-    others = pool.allowed(rule) & pool.usable & (layout.all_free_pods > 0)
-    others[list(own)] = False
-    if not others.any():
-        return Shortfall.NO_ROOM, f"{lack}; each node that it may use has an instance or no free pod slot"
-    memory = rule.memory_for(rule.floor)
-    roomy = others & (layout.all_free_memory >= memory)
-    if roomy.any():
-        cpu = _cores(max(int(layout.all_free_cpu[roomy].max()), 0))
-        return Shortfall.NO_ROOM, f"{lack}; a further node with {_bytes(memory)} free has at most {cpu} free"
-    free = _bytes(max(int(layout.all_free_memory[others].max()), 0))
-    return (
-        Shortfall.NO_ROOM,
-        f"{lack}; an instance needs {_bytes(memory)}, and a further node has at most {free} free",
-    )
+        need = f"needs another instance to keep each share within the survivable {_cores(rule.cap)}"
+    return Shortfall.NO_ROOM, f"{need}; {_what_ran_out(layout, rule)}"
+
+
+def _what_ran_out(layout: Layout, rule: Rule) -> str:
+    """The first test that leaves no node for one more instance. It names no free amounts, which drift."""
+    pool, own = layout.pool, layout.shares[rule.index]
+    nodes = pool.allowed(rule) & pool.usable
+    count, memory = int(nodes.sum()), rule.memory_for(_smallest(rule))
+    nodes &= layout.all_free_cpu >= _smallest(rule) + rule.overhead
+    if not nodes.any():
+        return f"the CPU is full on the {_counted(count, 'node')} that it may use"
+    nodes[list(own)] = False
+    if not nodes.any():
+        limit = " and its shares must be equal" if rule.app.even else ""
+        return f"each node with CPU to spare has an instance of it already{limit}"
+    nodes &= layout.all_free_pods > 0
+    if not nodes.any():
+        return "no further node with CPU to spare has a free pod slot"
+    nodes &= layout.all_free_memory >= memory
+    if not nodes.any():
+        return f"no further node with CPU to spare has the {_bytes(memory)} that an instance needs"
+    if rule.zoned and not (nodes & pool.next_zones(rule, own, insist=False)).any():
+        return "its spread over zones rules out the nodes that have room"
+    if rule.app.even:
+        return "no further node has the CPU for an equal share"
+    return "the free CPU is in pieces that are too small for it"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _cores(millicores: int) -> str:

@@ -6,6 +6,7 @@ from semiflex.planner.fleet import choose_nodes
 from semiflex.planner.flow import Flow, shrink
 from semiflex.planner.layout import Layout
 from semiflex.planner.pool import Ints, Mask, Rule, ceil_div, equal_parts
+from semiflex.planner.prune import drop_needless
 
 _NODES_TO_FREE_UP = 6
 _MANY_INSTANCES = 16
@@ -35,6 +36,7 @@ class Placer:
         self.to_halve: set[int] = set()  # apps that get two instances even where one would fit
         self.growing = {app for app, _ in layout.homes}
         self.thrifty = True  # split only for a part that is worth its memory
+        self._roomiest = False  # take the node with the most room, whatever it costs
         rules = [rule for rule in pool.rules if rule.top >= 0]
         cpu = sum(min(rule.demand, rule.top * len(pool.cpu)) for rule in rules)
         memory = sum(rule.memory * min(rule.forced, len(pool.cpu)) for rule in rules)
@@ -76,7 +78,30 @@ class Placer:
 
     def salvage(self, rule: Rule, goal: int | None = None) -> None:
         """Serve as much as can be. Load comes before redundancy, so the survivability rule is off."""
-        self._fill(rule, rule.demand if goal is None else goal, strict=False)
+        layout, app = self.layout, rule.index
+        goal = rule.demand if goal is None else goal
+        mark, is_new = layout.mark(), not layout.shares[app]
+        self._fill(rule, goal, strict=False)
+        # Such an app cannot make up for a small node by one more instance.
+        if is_new and 0 < layout.served[app] < goal and (rule.app.even or layout.affordable(rule) <= 0):
+            self._retry_on_roomiest(rule, goal, mark)
+        if not self.pool.balance:  # there, a further instance lowers the peak
+            drop_needless(layout, rule)
+        self.flow.forget()
+
+    def _retry_on_roomiest(self, rule: Rule, goal: int, mark: int) -> None:
+        layout, app = self.layout, rule.index
+        first = [(*key, layout.shares[key[0]].get(key[1])) for key in layout.changed_since(mark)]
+        served = layout.served[app]
+        layout.undo(mark)
+        self.flow.forget()
+        self._roomiest = True
+        self._fill(rule, goal, strict=False)
+        self._roomiest = False
+        if layout.served[app] <= served:
+            layout.undo(mark)
+            for write in first:
+                layout.put(*write)
 
     def _fill(self, rule: Rule, goal: int, strict: bool) -> None:
         layout, app = self.layout, rule.index
@@ -106,14 +131,18 @@ class Placer:
             want = max(top if oversize else min(ceil_div(missing, pieces), top), rule.floor)
             least = max(rule.floor, min(missing, 1), min(missing - (slots - 1) * top, want))
             node, room = self._choose(rule, want, least, strict, split=self.split or oversize)
-            if node < 0:
+            if node < 0 or not (strict or missing or self._adds_redundancy(rule, node)):
                 break
             layout.put(app, node, min(room, want))
             slots -= 1
-        if len(own) > 1:
+        if len(own) > 1 or not strict:
             self.flow.forget()
             self.flow.grow(app, goal, cap)
             shrink(layout, app)
+
+    def _adds_redundancy(self, rule: Rule, node: int) -> bool:
+        own, lacking = self.layout.shares[rule.index], self.pool.zones_lacking
+        return len(own) < rule.app.min_instances or lacking(rule, [*own, node]) < lacking(rule, own)
 
     def _take_whole_nodes(self, rule: Rule, goal: int, top: int) -> None:
         """All but the last instances of a huge app at once: a scan for each would be quadratic."""
@@ -149,7 +178,7 @@ class Placer:
             want = max(min(ceil_div(load, count), top), rule.floor)
             least = max(rule.floor, min(load, 1), min(load // (len(rooms) + max(slots, 1)), want))
             node, room = self._choose(rule, want, least, strict, split=False)
-            if node < 0:
+            if node < 0 or not (strict or best[0] < load or self._adds_redundancy(rule, node)):
                 break
             # Take the room at once, or a later flow could push other load into it.
             rooms[node] = min(room, cap, max(ceil_div(load, len(rooms) + 1), rule.floor))
@@ -177,6 +206,13 @@ class Placer:
     def _choose(self, rule: Rule, want: int, least: int, strict: bool, split: bool) -> tuple[int, int]:
         """A node for one more instance and its room: for `want` if possible, else for `least`."""
         layout = self.layout
+        if self._roomiest:
+            rooms = self._rooms(rule, self.pool.usable, insist=False)
+            node = int(rooms.argmax())
+            if rooms[node] < max(rule.floor, 1):
+                return -1, -1
+            layout.open_node(node)
+            return node, int(rooms[node])
         rooms = self._rooms(rule, layout.open[: layout.reach])
         if len(rooms):
             node = self._best_fit(rule, rooms >= want)

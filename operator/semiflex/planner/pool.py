@@ -128,13 +128,19 @@ class Pool:
 
     def zones_lacking(self, rule: Rule, nodes: Iterable[int]) -> int:
         """How many more instances the zone rules call for, beside those on these nodes."""
+        hosts = list(nodes)
+        return max(self.zones_missing(rule, hosts), self.skew_lacking(rule, hosts))
+
+    def zones_missing(self, rule: Rule, nodes: Iterable[int]) -> int:
+        return max(rule.app.min_zones - len(self._zone_counts(nodes)), 0) if rule.app.min_zones > 1 else 0
+
+    def skew_lacking(self, rule: Rule, nodes: Iterable[int]) -> int:
+        if rule.app.max_zone_skew is None:
+            return 0
         counts = self._zone_counts(nodes)
-        lacking = max(rule.app.min_zones - len(counts), 0) if rule.app.min_zones > 1 else 0
-        if rule.app.max_zone_skew is not None:
-            spread = [counts[zone] for zone in self._zones(rule.app.allowed_nodes)]
-            needed = max(spread, default=0) - rule.app.max_zone_skew
-            lacking = max(lacking, sum(max(needed - count, 0) for count in spread))
-        return lacking
+        spread = [counts[zone] for zone in self._zones(rule.app.allowed_nodes)]
+        needed = max(spread, default=0) - rule.app.max_zone_skew
+        return sum(max(needed - count, 0) for count in spread)
 
     def next_zones(self, rule: Rule, nodes: Iterable[int], insist: bool = True) -> Mask:
         """The nodes whose zone may take one more instance; with `insist`, a zone that still lacks one."""

@@ -8,7 +8,8 @@ from semiflex.planner.budget import Budget
 from semiflex.planner.descend import Descent
 from semiflex.planner.explain import obstacle
 from semiflex.planner.force import force_in
-from semiflex.planner.layout import Layout
+from semiflex.planner.gather import gather_free_cpu
+from semiflex.planner.layout import Layout, Placement
 from semiflex.planner.model import Change
 from semiflex.planner.moves import Moves
 from semiflex.planner.place import Placer
@@ -206,6 +207,31 @@ class Search:
         if not of_running:
             frozen.update(self.running)
         self.squeezer.restrict(lambda app: app not in frozen)
+
+    def catch_up(self, cost: int, instances: int) -> bool:
+        """Try to match another plan's cost with fewer instances than it has."""
+        if instances <= len(self.layout.placement()):
+            return False
+        self.budget.left = self.budget.total // 2
+        if not self.pool.balance:
+            gather_free_cpu(self.squeezer)
+        descent = Descent(self.squeezer, cost)
+        descent.run(reserve=0, max_failures=4)
+        if self.layout.cost() > cost:
+            return False
+        descent.merge_instances()
+        return len(self.layout.placement()) <= instances
+
+    def start_from(self, placement: Placement) -> None:
+        """Exchange a fresh plan for another algorithm's, and improve on that."""
+        layout = self.layout
+        layout.undo(0)
+        layout.put_all(placement)
+        layout.close_idle()
+        self.placer.flow.forget()
+        self.salvage(layout.rules)
+        self.budget.left = self.budget.total // 4
+        self.pack_new(Bounds.of_layout(layout).cost())
 
     def pack_new(self, bound: int) -> None:
         """Lower the cost by moving only the instances that do not run yet."""

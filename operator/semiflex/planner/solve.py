@@ -7,13 +7,14 @@ import numpy as np
 from semiflex.planner.bounds import Bounds
 from semiflex.planner.budget import Budget
 from semiflex.planner.check import violations
-from semiflex.planner.explain import explain
+from semiflex.planner.explain import explain, obstacle
 from semiflex.planner.layout import Layout, Placement
 from semiflex.planner.limits import checked_pool
 from semiflex.planner.mend import load_current, mend
 from semiflex.planner.model import Assessment, Change, Cost, CostUnit, Plan, PlanningError, Problem
 from semiflex.planner.paper import BASELINES, HEURISTICS, Contest, Heuristic
 from semiflex.planner.pool import Pool, Rule
+from semiflex.planner.prune import drop_idle
 from semiflex.planner.search import Search, steps_for
 from semiflex.planner.uniform import objection, place_uniform
 
@@ -60,6 +61,7 @@ def plan(
             mend(layout)
             search.restore()
             _place(search, algorithm, new, seed)
+            drop_idle(layout)
         if improve:
             budget.left = budget.total
             search.consolidate(Bounds.of_layout(layout).cost())
@@ -119,6 +121,7 @@ def _place(search: Search, algorithm: str, new: list[Rule], seed: int) -> None:
             search.pack_new(Bounds.of_layout(layout).cost())
         if not search.running:
             _match_the_paper(search, seed)
+            _match_partial_plans(search, seed)
     elif algorithm == "uniform":
         layout.close_idle()
         search.serve(new)
@@ -145,10 +148,10 @@ def _run_heuristic(search: Search, heuristic: Heuristic, new: list[Rule], seed: 
 def _match_the_paper(search: Search, seed: int) -> None:
     """Unless the plan is proven optimal, take that of any algorithm of the paper that does better."""
     layout, pool = search.layout, search.pool
-    complete = all(rule.top < 0 or layout.is_complete(rule) for rule in layout.rules)
+    short = _short(layout)
     bounds = Bounds.of_demand(pool)
-    cost, bound = layout.cost() if complete else None, bounds.cost()
-    if (cost is not None and cost <= bound) or not bounds.can_fit:
+    cost, bound = None if short else layout.cost(), bounds.cost()
+    if (cost is not None and cost <= bound) or not bounds.can_fit or any(obstacle(pool, r) for r in short):
         return
     empty = Layout(pool)
     contest = Contest(empty, layout.rules, seed)
@@ -166,11 +169,46 @@ def _match_the_paper(search: Search, seed: int) -> None:
         ):
             best, cost = empty.placement(), empty.cost()
         empty.undo(0)
+    # The paper's heuristics cut their last apps into scraps, so our own plan at their cost is better.
+    if best is not None and (short or cost is None or not search.catch_up(cost, len(best))):
+        search.start_from(best)
+
+
+def _match_partial_plans(search: Search, seed: int) -> None:
+    """Where no algorithm completes every app, take the plan of any that serves them better."""
+    layout = search.layout
+    if not _short(layout):
+        return
+    drop_idle(layout)
+    rival = Layout(search.pool)
+    contest = Contest(rival, rival.rules, seed)
+    best: Placement | None = None
+    lowest = _shortcomings(layout)
+    for heuristic in HEURISTICS.values():
+        rival.put_all(contest.run_partly(heuristic))
+        if heuristic.splits:
+            Search(rival, {}, search.budget, seed).salvage(rival.rules)
+        drop_idle(rival)
+        if (found := _shortcomings(rival)) < lowest:
+            best, lowest = rival.placement(), found
+        rival.undo(0)
     if best is not None:
-        layout.undo(0)
-        layout.put_all(best)
-        search.budget.left = search.budget.total // 4
-        search.pack_new(bound)
+        search.start_from(best)
+
+
+def _short(layout: Layout) -> list[Rule]:
+    return [rule for rule in layout.rules if rule.top >= 0 and not layout.is_complete(rule)]
+
+
+def _shortcomings(layout: Layout) -> tuple[list[int], int, int]:
+    """The unserved load of each priority from the highest, the instances lacking, and the cost."""
+    unserved = dict.fromkeys(sorted({rule.app.priority for rule in layout.rules}, reverse=True), 0)
+    lacking = 0
+    for rule in _short(layout):
+        missing = max(rule.demand - layout.served[rule.index], 0)
+        unserved[rule.app.priority] += missing
+        lacking += max(layout.instances_lacking(rule), not missing)
+    return list(unserved.values()), lacking, layout.cost()
 
 
 def _window(contest: Contest, bounds: Bounds, bound: int, cost: int | None) -> range | None:
