@@ -177,6 +177,9 @@ spec:
                           description: An IANA time zone, such as Europe/Warsaw. Default UTC.
                           maxLength: 64
                           type: string
+                          x-kubernetes-validations:
+                          - message: must be an IANA time zone
+                            rule: timestamp('2000-01-01T00:00:00Z').getHours(self) >= 0
                       required:
                       - start
                       - end

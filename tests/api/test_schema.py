@@ -10,6 +10,7 @@ from semiflex.api import crds
 from semiflex.api.app import AppSpec
 
 CRDS = Path(__file__).parents[2] / "crds"
+NIGHT = {"start": "22:00", "end": "06:00"}
 TEMPLATE = {"spec": {"containers": [{"name": "shop", "image": "shop:1"}]}}
 
 
@@ -94,6 +95,7 @@ def test_a_name_must_fit_in_a_label(cluster):
     ("spec", "complaint"),
     [
         ({"thresholds": {"cpuPercent": 0}}, "spec.thresholds.cpuPercent"),
+        ({"disruption": {"windows": [{**NIGHT, "timeZone": "Europe/Warsow"}]}}, "windows[0].timeZone"),
         ({"algorithm": "uniform"}, "spec.algorithm"),
         (
             {"nodeSelector": {"matchExpressions": [{"key": "a", "operator": "In"}]}},
@@ -108,3 +110,8 @@ def test_a_name_must_fit_in_a_label(cluster):
 )
 def test_a_bad_pool_is_refused_by_field(cluster, spec, complaint):
     assert complaint in apply(cluster, spec, "SemiFlexPool").stderr
+
+
+@pytest.mark.parametrize("zone", [{}, {"timeZone": "Europe/Warsaw"}], ids=str)
+def test_a_known_time_zone_is_accepted(cluster, zone):
+    assert apply(cluster, {"disruption": {"windows": [{**NIGHT, **zone}]}}, "SemiFlexPool").stderr == ""

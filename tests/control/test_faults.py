@@ -2,6 +2,7 @@
 
 from semiflex.control import rounds, steps
 from semiflex.control.cluster import Kind
+from semiflex.control.eligibility import PlacementRules
 from tests.control.model.objects import NAMESPACE, app, node, pod, pool, template
 
 
@@ -181,3 +182,20 @@ def test_pods_that_are_all_down_are_left_alone(cluster):
     world.disturb()
     world.run(900)
     assert (world.pod_names("a"), world.condition("a")["reason"]) == (before, "Degraded")
+
+
+def test_a_pool_that_takes_every_node_starts_no_pod_of_the_others(cluster):
+    world = cluster(app("a", 2))
+    world.add(Kind.POOL, pool("greedy"))
+    world.run(300)
+    assert (len(world.pod_names("a")), world.condition("a")["status"]) == (1, "True")
+    assert world.condition("a", "Settled")["message"].endswith("no nodes. greedy has 4 that it selects.")
+
+
+def test_a_pod_that_tolerates_everything_is_kept_off_the_node_that_it_must_leave(cluster):
+    tolerant = template(tolerations=[{"operator": "Exists"}])
+    world = cluster(app("a", 2, instances={"maxCpu": 2}, template=tolerant), nodes=1)
+    world.patch(Kind.NODE, "n0", {"spec": {"unschedulable": True}})
+    world.settle()
+    (waiting,) = (each for each in world.rules.pods("a") if "nodeName" not in each["spec"])
+    assert not PlacementRules.of(waiting["spec"]).admits("n0", {})

@@ -8,6 +8,8 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 from semiflex.api.schema import Condition, Model, Seconds, rules
 
 _VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
+# The API server fails to evaluate this for a zone that it does not know.
+_KNOWN_ZONE = ("timestamp('2000-01-01T00:00:00Z').getHours(self) >= 0", "must be an IANA time zone")
 _Clock = Annotated[str, Field(pattern=r"^([01][0-9]|2[0-3]):[0-5][0-9]$")]
 Day = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
@@ -57,7 +59,7 @@ class Window(Model):
     """When it opens, such as "22:00"."""
     end: _Clock
     """When it closes. A time at or before `start` is on the next day."""
-    time_zone: str = Field("UTC", max_length=64)
+    time_zone: str = Field("UTC", max_length=64, json_schema_extra=rules(_KNOWN_ZONE))
     """An IANA time zone, such as Europe/Warsaw. Default UTC."""
 
     @field_validator("time_zone")

@@ -20,6 +20,7 @@ from semiflex.control.requests import Resources
 from semiflex.control.selectors import Selector, selector_of
 
 _REVISION = "deployment.kubernetes.io/revision"
+_NOT_READY = "node.kubernetes.io/not-ready"
 # A node autoscaler sets these just before it drains a node.
 _LEAVING_TAINTS = (
     "ToBeDeletedByClusterAutoscaler",
@@ -65,7 +66,6 @@ class Node(Record):
     taints: tuple[Taint, ...]
     allocatable: Resources
     ready: bool
-    cordoned: bool
     leaving: str | None  # why our pods should get off it
     price: int | None
 
@@ -75,7 +75,7 @@ class Node(Record):
 
     @property
     def joining(self) -> bool:
-        return not self.ready or any(taint.key == "node.kubernetes.io/not-ready" for taint in self.taints)
+        return any(taint.key == _NOT_READY for taint in self.taints)
 
     @classmethod
     def of(cls, body: Json) -> Self:
@@ -85,8 +85,12 @@ class Node(Record):
         leaving = next(
             (f"has the taint {taint.key}" for taint in taints if taint.key in _LEAVING_TAINTS), None
         )
+        ready = _condition(body, "Ready").get("status") == "True"
+        # The node controller adds these taints only some time after their cause.
+        taints += () if ready else (Taint(_NOT_READY, "", "NoSchedule"),)
         if spec.get("unschedulable"):
             leaving = "is cordoned"
+            taints += (Taint("node.kubernetes.io/unschedulable", "", "NoSchedule"),)
         elif _annotation(body, names.EVACUATE) == "true":
             leaving = f"has the annotation {names.EVACUATE}"
         elif "deletionTimestamp" in body["metadata"]:
@@ -102,8 +106,7 @@ class Node(Record):
             taints=taints,
             allocatable=Resources.of(allocatable)
             + Resources(pods=parse_cpu(allocatable.get("pods", 0)) // 1000),
-            ready=_condition(body, "Ready").get("status") == "True",
-            cordoned=bool(spec.get("unschedulable")),
+            ready=ready,
             leaving=leaving,
             price=price,
         )

@@ -13,7 +13,10 @@ _UNKNOWN_NODE_CPU = 1000  # for a pool without nodes: small enough for any, and 
 def overflow_sizes(turn: Turn) -> list[int]:
     """The shares of the pods that the scheduler should be looking for nodes for, largest first."""
     app, unplaced, target = turn.app.demand, turn.planning.unplaced, turn.intent.target
-    if unplaced is None or unplaced.reason is Shortfall.INSTANCE_LIMIT:
+    if unplaced is None or unplaced.reason is Shortfall.INSTANCE_LIMIT or turn.pool.shadowed:
+        return []
+    # Wherever earlier ones have landed, a second copy of the whole load is enough.
+    if sum(member.held for member in turn.app.members if member.place) >= 2 * app.demand:
         return []
     nodes = turn.pool.nodes
     # A pod that runs on past the thresholds is no reason for a new node. One on a leaving node is.
@@ -56,7 +59,7 @@ def _wrong_nodes(turn: Turn, need: Resources) -> list[str]:
     barred.update(refusal.node for refusal in turn.intent.refusals if refusal.reason != "Scheduler")
     wrong = []
     for name, node in pool.nodes.items():
-        if node.ready and not node.cordoned and view.free(node).covers(need):
+        if view.free(node).covers(need) and turn.app.template.rules.admits(name, node.labels, node.taints):
             below_ceiling = turn.ledger.spare(name) - (node.allocatable - pool.ceiling(node))
             if name in barred or not node.usable or not below_ceiling.covers(need):
                 wrong.append(name)

@@ -27,6 +27,7 @@ class Pool:
     nodes: dict[str, Node] = field(default_factory=dict)
     usable_count: int = 0
     lost_to: Counter[str] = field(default_factory=Counter)  # nodes that it selects and another pool has
+    shadowed: bool = False  # an earlier pool selects every node, so no new one can join this
     fence: Selector = ()  # keeps a pod without a node inside the pool
     _eligible: dict[PlacementRules, frozenset[str]] = field(default_factory=dict)
 
@@ -90,6 +91,7 @@ def divide(resources: list[PoolResource], nodes: list[Node]) -> dict[str, Pool]:
             pool.lost_to[claimants[0].name] += 1
     for index, pool in enumerate(pools):
         pool.fence = _fence(pool, pools[:index])
+        pool.shadowed = any(not earlier.selector for earlier in pools[:index])
     return {pool.name: pool for pool in pools}
 
 

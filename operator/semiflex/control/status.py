@@ -121,7 +121,12 @@ def _why_not_settled(turn: Turn) -> Obstacle | None:
     if unplaced and turn.planning.answered:
         message = f"{format_cpu(unplaced.cpu)} CPU has no room: " if unplaced.cpu else ""
         message += f"{unplaced.message.rstrip('.')}."
-        if turn.intent.refusals and unplaced.reason is not Shortfall.INSTANCE_LIMIT:
+        if not turn.pool.nodes:
+            taken = "".join(
+                f" {name} has {count} that it selects." for name, count in turn.pool.lost_to.items()
+            )
+            message += f" The pool {turn.pool.name} has no nodes.{taken}"
+        elif turn.intent.refusals and unplaced.reason is not Shortfall.INSTANCE_LIMIT:
             last = turn.intent.refusals[-1]
             message += f" The node {last.node} did not suit a pod: {last.message}"
         return Obstacle(unplaced.reason.value, message)
