@@ -1,4 +1,4 @@
-"""`semiflex run` where it cannot work: one clear line, and exit status 1."""
+"""How `semiflex run` starts. Where it cannot work: one clear line, and exit status 1."""
 
 import os
 import socket
@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from localcluster.cluster import LocalCluster
-from localcluster.process import installed_program
+from localcluster.process import Process, installed_program, wait_for
 
 
 def run(kubeconfig, *flags):
@@ -44,6 +44,13 @@ def test_a_port_in_use_is_named(cluster, flag):
 
 def test_a_lease_that_cannot_be_kept_is_named(cluster):
     assert "--lease-namespace" in run(cluster.kubeconfig, "--lease-namespace=nowhere")
+
+
+def test_a_replica_outside_the_cluster_contends_for_the_installed_ones_lease(cluster):
+    command, environment = [installed_program("semiflex"), "run"], {"KUBECONFIG": str(cluster.kubeconfig)}
+    with Process(command, cluster.directory / "outside.log", env=environment):
+        wait_for(lambda: cluster.api.find("leases", "semiflex", "semiflex-system"), "the Lease")
+    assert cluster.api.find("leases", "semiflex", "default") is None
 
 
 def test_missing_definitions_come_with_their_cure(cluster):

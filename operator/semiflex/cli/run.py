@@ -27,7 +27,8 @@ def _log_as_json(level: str) -> None:
 @click.option(
     "--lease-namespace",
     metavar="NAMESPACE",
-    help="Where the replicas keep their Lease.  [default: the pod's own; outside a cluster, `default`]",
+    help="Where the replicas keep their Lease.  [default: the pod's own; outside a cluster, "
+    "semiflex-system if it exists, else default]",
 )
 @click.option(
     "--lease-seconds",

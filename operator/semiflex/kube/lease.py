@@ -10,7 +10,7 @@ import math
 import socket
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -24,11 +24,11 @@ log = logging.getLogger(__name__)
 
 
 class Lease:
-    def __init__(self, client: Client, namespace: str, seconds: int, on_change: Callable[[], None]) -> None:
+    def __init__(self, client: Client, seconds: int, on_change: Callable[[], None]) -> None:
         self.identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
         self.term = 0  # rises whenever another replica may have led since we last did
         self._client = client
-        self._collection = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
+        self._collection = ""
         self._seconds = seconds
         self._on_change = on_change
         self._held_until = -math.inf
@@ -38,13 +38,21 @@ class Lease:
     def held(self) -> bool:
         return time.monotonic() < self._held_until
 
-    async def check(self) -> None:
-        """Without this, a replica that can never lead would pass for a healthy standby."""
-        try:
-            await self._request("POST", "?dryRun=All", {"metadata": {"name": NAME}})
-        except ApiError as error:
-            if error.status in (403, 404):
-                raise StartError(f"cannot keep the Lease (see --lease-namespace): {error.message}") from error
+    async def settle_in(self, namespaces: Sequence[str]) -> None:
+        """Takes the first that will do. Without any, this replica would pass for a healthy standby."""
+        for namespace in namespaces:
+            self._collection = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
+            try:
+                await self._client.request(
+                    "POST", f"{self._collection}?dryRun=All", body={"metadata": {"name": NAME}}
+                )
+            except ApiError as error:
+                if error.status == 404 and namespace != namespaces[-1]:
+                    continue
+                if error.status != 409:
+                    raise StartError(f"cannot keep the Lease (see --lease-namespace): {error}") from error
+            log.info("started", extra={"identity": self.identity, "lease": f"{namespace}/{NAME}"})
+            return
 
     async def run(self) -> None:
         failing = False

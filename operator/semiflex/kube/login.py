@@ -44,6 +44,6 @@ def log_in() -> kopf.ConnectionInfo:
     )
 
 
-def own_namespace() -> str:
-    """Every replica must agree on it, or two would lead. So a kubeconfig's own namespace does not count."""
-    return _NAMESPACE_FILE.read_text(encoding="ascii").strip() if in_cluster() else "default"
+def lease_namespaces() -> list[str]:
+    """All replicas must agree, or two would lead. So one outside the cluster looks where deploy/ installs."""
+    return [_NAMESPACE_FILE.read_text("ascii").strip()] if in_cluster() else ["semiflex-system", "default"]

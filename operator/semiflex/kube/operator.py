@@ -12,7 +12,7 @@ from semiflex.kube.children import build_publisher
 from semiflex.kube.client import Client
 from semiflex.kube.events import EventPoster
 from semiflex.kube.lease import Lease
-from semiflex.kube.login import LoginError, log_in, own_namespace
+from semiflex.kube.login import LoginError, lease_namespaces, log_in
 from semiflex.kube.loop import Loop
 from semiflex.kube.metrics import Metrics
 from semiflex.kube.preflight import check_cluster
@@ -50,7 +50,7 @@ async def _operate(settings: Settings) -> None:
         stack.push_async_callback(client.close)
         await client.log_in()
         cache, events = Cache(client, wake.set), EventPoster(client)
-        lease = Lease(client, settings.lease_namespace or own_namespace(), settings.lease_seconds, wake.set)
+        lease = Lease(client, settings.lease_seconds, wake.set)
         client.may_write = lease.held
         publisher = build_publisher(settings.traffic, client, metrics.registry, wake.set)
         loop = Loop(cache, lease, Writer(client, cache, events, metrics), publisher, metrics, wake)
@@ -60,9 +60,8 @@ async def _operate(settings: Settings) -> None:
             except OSError as error:
                 raise StartError(f"--metrics-address: cannot listen on {address}: {error}") from error
         await check_cluster(client)
-        await lease.check()
+        await lease.settle_in([settings.lease_namespace] if settings.lease_namespace else lease_namespaces())
         stack.push_async_callback(lease.release)
-        log.info("started", extra={"identity": lease.identity})
         async with asyncio.TaskGroup() as tasks:
             for part in (cache, lease, events, publisher, loop):
                 tasks.create_task(part.run())

@@ -55,6 +55,14 @@ def _settings() -> kopf.OperatorSettings:
     return settings
 
 
+async def _run_kopf(listener: Listener) -> None:
+    # When a watch is cancelled in mid-request, one of kopf's callbacks fails an assertion, to no effect.
+    asyncio.get_running_loop().set_exception_handler(
+        lambda _, context: log.debug(context["message"], exc_info=context.get("exception"))
+    )
+    await kopf.operator(registry=_registry(listener), settings=_settings(), clusterwide=True, standalone=True)
+
+
 async def follow_resources(listener: Listener) -> None:
     """Runs until it is cancelled.
 
@@ -70,14 +78,7 @@ async def follow_resources(listener: Listener) -> None:
     def run() -> None:
         while not stop.is_set():
             try:
-                asyncio.run(
-                    kopf.operator(
-                        registry=_registry(hand_over),
-                        settings=_settings(),
-                        clusterwide=True,
-                        standalone=True,
-                    )
-                )
+                asyncio.run(_run_kopf(hand_over))
             except Exception as error:
                 log.warning("kopf stopped and will be restarted", extra={"error": repr(error)})
             stop.wait(_RESTART_SECONDS)
