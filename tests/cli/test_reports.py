@@ -62,7 +62,7 @@ def test_balance_is_compared_by_peak_load(run):
 
 def test_says_when_one_pod_cannot_carry_an_app(run):
     out = run("-", EXAMPLE_NODES, stdin=EXAMPLE + "busy,4,1\n").stdout
-    assert "One pod per app - - not possible for 1 app" in words(out)
+    assert "- - not possible for 'busy': a pod of 4 cores, where a node has room for 3" in words(out)
 
 
 def test_a_saving_without_a_split_is_put_down_to_packing(run):

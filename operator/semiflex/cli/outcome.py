@@ -8,6 +8,7 @@ from typing import get_args
 
 from semiflex import planner
 from semiflex.api.pool import PoolSpec, Thresholds
+from semiflex.cli.advice import with_advice
 from semiflex.cli.inputs.apps import InputApp
 from semiflex.cli.inputs.limits import MAX_APPS
 from semiflex.cli.inputs.source import Note
@@ -78,7 +79,8 @@ def solve(
     single = _pack_whole(problem)
     progress("Packing today's replicas, to compare", None)
     today = _today(apps, supply, settings, note)
-    return Outcome(settings, {app.model.name: app for app in apps}, supply, problem, plan, single, today)
+    named = {app.model.name: app for app in apps}
+    return Outcome(settings, named, supply, problem, with_advice(plan, problem, named, supply), single, today)
 
 
 def _for_algorithm(app: InputApp, algorithm: str) -> InputApp:

@@ -103,8 +103,13 @@ def read_table(source: Source, columns: Sequence[Column], convert: Callable[[Row
         (cells[index] for _, cells in records for index in numeric if index < len(cells)), separator
     )
     rows = [Row(source.at(line), _by_column(cells, headings), headings, notation) for line, cells in records]
-    if _ends_in_totals(rows):
-        note(f"{rows.pop().place}: skipped, as it is the total of the rows above")
+    if len(rows) > 1 and _key(rows[-1].cells.get("name", "")) in _TOTALS:
+        if _ends_in_sum(rows):
+            note(f"{rows.pop().place}: skipped, as it is the total of the rows above")
+        else:
+            note(
+                f"{rows[-1].place}: is named like a total but is not the sum of the rows above, so it is kept"
+            )
 
     converted, problems = [], list[str]()
     for row, (_, cells) in zip(rows, records, strict=False):
@@ -235,13 +240,15 @@ def _check_shape(
             raise InputError(f"{row.place}: {row.headings[column.name].text} is missing")
 
 
-def _ends_in_totals(rows: list[Row]) -> bool:
-    *above, last = rows
-    if not above or _key(last.cells.get("name", "")) not in _TOTALS:
-        return False
+def _ends_in_sum(rows: list[Row]) -> bool:
     try:
-        total, parts = last.cpu("cpu") or 0, sum(row.cpu("cpu") or 0 for row in above)
+        *parts, total = (row.cpu("cpu") or 0 for row in rows)
     except InputError:
         return False
-    # Each cell was rounded up on its own, and a spreadsheet may round the total that it shows.
-    return abs(total - parts) <= len(above) + parts // 200
+    # A spreadsheet adds exact values, and rounds each cell, the total too, to the digits that it shows.
+    rounding = (_last_digit(total) + len(parts) * min(map(_last_digit, parts))) // 2
+    return abs(total - sum(parts)) <= rounding + len(parts) + sum(parts) // 200
+
+
+def _last_digit(millis: int) -> int:
+    return next(step for step in (1000, 100, 10, 1) if millis % step == 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from semiflex.cli.outcome import Outcome, Packing, fewest_pods
 from semiflex.cli.problem import EqualNodes
 from semiflex.cli.report.picture import NodePicture, Slice
-from semiflex.cli.text import cores, counted, decimal, gibibytes
+from semiflex.cli.text import cores, counted, decimal, gibibytes, printable, quoted
 from semiflex.planner import App, CostUnit, Instance, Shortfall
 
 THIS_PLAN = "This plan"
@@ -115,11 +115,20 @@ def comparison(outcome: Outcome) -> list[Alternative]:
 
 def _must_split(outcome: Outcome) -> str:
     largest = max(node.cpu for node in outcome.problem.nodes)
-    count = sum(
-        app.demand > fewest_pods(app) * min(largest - app.cpu_overhead, app.max_cpu or largest)
+    too_busy = [
+        app
         for app in outcome.problem.apps
+        if app.demand > fewest_pods(app) * min(largest - app.cpu_overhead, app.max_cpu or largest)
+    ]
+    if not too_busy:
+        return ""
+    app = max(too_busy, key=lambda app: app.demand // fewest_pods(app))
+    pod = -(-app.demand // fewest_pods(app)) + app.cpu_overhead
+    others = f" (and {counted(len(too_busy) - 1, 'more app')})" if len(too_busy) > 1 else ""
+    return (
+        f"not possible for {printable(quoted(app.name))}{others}: a pod of {_in_cores(pod)}, "
+        f"where a node has room for {cores(largest)}"
     )
-    return f"not possible for {counted(count, 'app')}" if count else ""
 
 
 def _saving(outcome: Outcome, other: float) -> str:

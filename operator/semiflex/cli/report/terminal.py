@@ -84,6 +84,6 @@ def _comparison(outcome: Outcome) -> Table:
     for row in summary.comparison(outcome):
         figures = map(summary.figure, [*([row.cost] if cost else []), row.nodes, row.pods])
         table.add_row(
-            row.label, *figures, row.remark, style="bold" if row.label == summary.THIS_PLAN else None
+            row.label, *figures, Text(row.remark), style="bold" if row.label == summary.THIS_PLAN else None
         )
     return table
