@@ -100,8 +100,8 @@ class LocalCluster:
     def kubectl_apply(
         self, manifests: Iterable[Json], *, check: bool = True
     ) -> subprocess.CompletedProcess[str]:
-        together = json.dumps({"apiVersion": "v1", "kind": "List", "items": list(manifests)})
-        return self.kubectl("apply", "-f", "-", stdin=together, check=check)
+        # Not a List, which kubectl would validate by itself instead of leaving that to the server.
+        return self.kubectl("apply", "-f", "-", stdin="".join(map(json.dumps, manifests)), check=check)
 
     def add_namespace(self, name: str) -> None:
         self.api.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}})

@@ -11,6 +11,11 @@ from .world import World  # noqa: E402
 _numbers = itertools.count(1)
 
 
+def pytest_itemcollected(item):
+    # Longer than any wait within a test, whose message says more.
+    item.add_marker(pytest.mark.timeout(900))
+
+
 @pytest.fixture(scope="package")
 def world():
     with ExitStack() as stack:

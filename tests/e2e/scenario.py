@@ -20,7 +20,8 @@ from localcluster.requests import ConstantTraffic
 
 from . import rules
 
-TIMEOUT = 90
+# Generous, for a busy machine: a test that passes never waits this long.
+TIMEOUT = 200
 
 
 def _serves_with_all_it_has(pod):

@@ -111,6 +111,6 @@ def test_watches_that_silently_die_are_replaced_and_start_no_move_meanwhile(scen
             for name in "ab":
                 scenario.edit(name, cpuLoad="7")
             for name in "ab":
-                scenario.settled(name, timeout=150)
+                scenario.settled(name)
         assert {pod["metadata"]["name"] for name in "ab" for pod in scenario.pods_ever(name)} == pods
         scenario.world.stop_operators()

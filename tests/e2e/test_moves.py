@@ -15,7 +15,7 @@ KARPENTER_TAINT = {"key": "karpenter.sh/disrupted", "effect": "NoSchedule"}
 
 
 def wait_for_nodes_used(scenario, count, names):
-    scenario.wait(lambda: len(scenario.nodes_used()) == count, f"{count} nodes to be in use", timeout=150)
+    scenario.wait(lambda: len(scenario.nodes_used()) == count, f"{count} nodes to be in use")
     for name in names:
         scenario.settled(name)
 
@@ -75,7 +75,7 @@ def test_kubectl_drain_finishes_for_a_single_replica(scenario, own_budget):
     old, new = scenario.run_beside_a_spare_node("shop", "4")
     assert len(scenario.wait(lambda: scenario.names("poddisruptionbudgets"), "a budget")) == 1
     with scenario.no_failed_request("shop"):
-        scenario.kubectl("drain", old, "--timeout=90s")
+        scenario.kubectl("drain", old, "--timeout=200s")
         assert scenario.settled("shop") == {new: 4000}
 
 

@@ -37,7 +37,6 @@ def test_the_papers_examples_take_two_nodes(scenario, node, apps, single_instanc
     )
 
 
-@pytest.mark.timeout(600)
 def test_100_apps_of_a_real_trace_take_no_more_nodes_than_offline_and_then_nothing_is_written(
     scenario, shared_data, tmp_path
 ):

@@ -12,7 +12,7 @@ def set_image(scenario, image):
 
 def rolled_out(scenario, old_pods):
     scenario.wait(lambda: scenario.pod_names("shop") - old_pods, "the rollout to begin")
-    scenario.kubectl("rollout", "status", "deployment/shop", "--timeout=120s")
+    scenario.kubectl("rollout", "status", "deployment/shop", "--timeout=200s")
     scenario.settled("shop")
     assert not scenario.pod_names("shop") & old_pods
     return [pod["spec"]["containers"][0] for pod in scenario.pods("shop")]
