@@ -31,16 +31,16 @@ spec:
     - name: Ready
       type: string
       jsonPath: .status.conditions[?(@.type=="Ready")].status
-    - name: Reason
+    - name: State
       type: string
-      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      jsonPath: .status.conditions[?(@.type=="Settled")].reason
     - name: Pool
       type: string
       jsonPath: .spec.pool
       priority: 1
     - name: Message
       type: string
-      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      jsonPath: .status.conditions[?(@.type=="Settled")].message
       priority: 1
     - name: Age
       type: date
@@ -79,7 +79,7 @@ spec:
                   enum:
                   - true
                   - false
-                pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)(Ki|[numk]|[eE][+-]?[0-9]{1,2})?$
                 x-kubernetes-preserve-unknown-fields: true
               template:
                 description: The pod template, as in a Deployment.
@@ -172,7 +172,7 @@ spec:
                       enum:
                       - true
                       - false
-                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)(Ki|[numk]|[eE][+-]?[0-9]{1,2})?$
                     x-kubernetes-preserve-unknown-fields: true
                   maxCpu:
                     maxItems: 0
@@ -186,7 +186,7 @@ spec:
                       enum:
                       - true
                       - false
-                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]{1,2})?$
+                    pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)(Ki|[numk]|[eE][+-]?[0-9]{1,2})?$
                     x-kubernetes-preserve-unknown-fields: true
                     description: The largest share of an instance, for an app that cannot use more cores. No limit
                       when omitted.

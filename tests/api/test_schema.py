@@ -67,7 +67,7 @@ def test_what_the_server_takes_the_operator_reads(cluster, load, millis):
         ({"cpuLoad": None}, "spec.cpuLoad: Required"),
         *(
             ({"cpuLoad": load}, "spec.cpuLoad")
-            for load in (-1, -0.5, "-500m", "two", "", True, [], {}, [1], 10**7)
+            for load in (-1, -0.5, "-500m", "two", "2Gi", "", True, [], {}, [1], 10**7)
         ),
         ({"template": None}, "spec.template: Required"),
         ({"targetRef": {"kind": "Deployment", "name": "shop"}}, "spec.targetRef"),

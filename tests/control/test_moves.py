@@ -4,6 +4,7 @@ import pytest
 
 from semiflex.control.cluster import Kind
 from semiflex.control.endpoints import TrafficReport, Uptake
+from tests.control.model.nodes import BROKEN_IMAGE
 from tests.control.model.objects import app, budget, node, template
 from tests.control.model.server import RefusedError, is_live
 
@@ -234,3 +235,11 @@ def test_a_trough_of_noise_is_no_gain(cluster):
             world.edit_app(name, cpuLoad=load)
         world.run(900)
     assert world.nodes.started == 0
+
+
+def test_a_bad_image_holds_up_no_consolidation_of_the_others(cluster):
+    world = shrunken(cluster, 4)
+    world.edit_app("app2", template=template(BROKEN_IMAGE))
+    before = world.shares("app2").keys()
+    world.run(120)
+    assert (world.nodes_used() <= 2, world.shares("app2").keys()) == (True, before)

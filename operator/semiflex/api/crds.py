@@ -85,9 +85,9 @@ def app_definition() -> Json:
         _column("Memory", ".spec.memory"),
         _column("Instances", ".status.readyInstances"),
         _column("Ready", '.status.conditions[?(@.type=="Ready")].status'),
-        _column("Reason", '.status.conditions[?(@.type=="Ready")].reason'),
+        _column("State", '.status.conditions[?(@.type=="Settled")].reason'),
         _column("Pool", ".spec.pool", priority=1),
-        _column("Message", '.status.conditions[?(@.type=="Ready")].message', priority=1),
+        _column("Message", '.status.conditions[?(@.type=="Settled")].message', priority=1),
     ]
     return _definition("SemiFlexApp", "sfa", "Namespaced", schema, columns)
 

@@ -63,7 +63,8 @@ def _memory_schema(least: str) -> WithJsonSchema:
 # value, and the contradictory ones refuse maps and lists.
 _CPU_SCHEMA = {
     "x-kubernetes-preserve-unknown-fields": True,
-    "pattern": quantity.PATTERN,
+    # Without the large suffixes, which are past the limit, and mean that memory was written here.
+    "pattern": quantity.PATTERN.replace("[KMGTPE]i|[numkMGTPE]", "Ki|[numk]"),
     "maxLength": quantity.MAX_LENGTH,
     "minimum": 0,
     "maximum": MAX_CORES,

@@ -196,4 +196,4 @@ def describe(gain: Gain) -> str:
     if gain.after.unit is not CostUnit.NODES:
         what = "peak load" if gain.after.unit is CostUnit.PEAK_LOAD else gain.after.unit.value
         change = f"from a {what} of {gain.before.value:.4g} to {gain.after.value:.4g}"
-    return f"Starting {gain.new_pods} new pods takes the pool {change}"
+    return f"The pool can go {change} with {gain.new_pods} new pod{'' if gain.new_pods == 1 else 's'}"

@@ -64,6 +64,7 @@ class PoolCycle:
 
         calm, consolidator = progress.calm and self.targets.sound, self.consolidator
         consolidator.note_loads(problem.apps, now)
+        problem = problems.around(problem, progress.stragglers)
         if gain := consolidator.decide(view.pool, problem, calm=calm, fresh=moment.fresh, now=now):
             adopt_targets(view.apps, memories, gain.targets, now)
             out.due = now

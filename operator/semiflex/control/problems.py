@@ -151,3 +151,30 @@ def steadied(problem: Problem, apps: Iterable[AppView]) -> Problem:
                 held.add(app.name)
     current = tuple(replace(each, hold=Hold.SHARE) if each.app in held else each for each in problem.current)
     return replace(problem, current=current)
+
+
+def around(problem: Problem, stragglers: Iterable[AppView]) -> Problem:
+    """For a consolidation: these apps' instances stay, and their other pods count as someone else's."""
+    names, extra = set(), defaultdict[str, Resources](Resources)
+    planned = placements(problem.current)
+    for app in stragglers:
+        names.add(app.app.key)
+        unclaimed = set(planned[app.app.key])
+        for member in sorted(app.members, key=lambda member: -member.weight):
+            if member.place in unclaimed:
+                unclaimed.remove(member.place)
+            else:
+                extra[member.place] += member.pod.taken
+    if not names:
+        return problem
+    current = tuple(
+        replace(each, hold=Hold.NODE) if each.app in names and each.hold is Hold.NONE else each
+        for each in problem.current
+    )
+    nodes = tuple(_less(node, extra[node.name]) if node.name in extra else node for node in problem.nodes)
+    return replace(problem, nodes=nodes, current=current)
+
+
+def _less(node: planner.Node, taken: Resources) -> planner.Node:
+    room = Resources(node.cpu, node.memory, node.pods or 0) - taken | NOTHING
+    return replace(node, cpu=room.cpu, memory=room.memory, pods=room.pods, always_on=True)

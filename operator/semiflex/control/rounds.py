@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from semiflex.control import problems
 from semiflex.control.app_view import AppView
@@ -28,7 +28,8 @@ _BUG_RETRY_SECONDS = 10
 class Round:
     """How the pool as a whole is getting on."""
 
-    calm: bool = True  # every app is at its target, or stuck
+    calm: bool = True  # every app is at its target, or among the stragglers
+    stragglers: list[AppView] = field(default_factory=list)  # the others do not wait for these
     active: bool = False  # some app wrote, or waits for a clock
     wants_room: bool = False
     urgent: bool = False  # unserved load waits for room
@@ -47,9 +48,12 @@ def take_turns(
     result = Round()
     for turn in turns:
         memory = memories[turn.app.app.uid]
+        straggling = memory.stuck or memory.slow or turn.app.rolling or turn.app.spec.paused
+        if straggling:
+            result.stragglers.append(turn.app)
         if memory.in_flight or moment.now < memory.setbacks.retry_at:
             out.due = min(out.due, math.inf if memory.in_flight else memory.setbacks.retry_at)
-            result.calm &= memory.stuck
+            result.calm &= straggling
             continue
         try:
             _play(turn, memory, out)
@@ -57,7 +61,9 @@ def take_turns(
             out.bugs.append((turn.app.app.key, bug))
             memory.stuck, memory.setbacks.retry_at = True, moment.now + _BUG_RETRY_SECONDS
             continue
-        result.calm &= _at_rest(turn)
+        result.calm &= straggling or _at_rest(turn)
+        if (turn.stuck or turn.slow) and not straggling:
+            out.due = moment.now
         result.active |= bool(turn.writes) or (turn.due < math.inf and not turn.stuck)
         result.wants_room |= turn.wants_room
         result.urgent |= turn.wants_room and not turn.covered
@@ -134,17 +140,11 @@ def _has_nothing_ahead(turn: Turn) -> bool:
 
 
 def _at_rest(turn: Turn) -> bool:
-    if turn.stuck or turn.app.spec.paused:
-        return True
     roles = turn.roles
     waits_for_a_node = turn.planning.unplaced is not None and all(
         member.ready for member in roles.holders.values()
     )
-    return (
-        not turn.writes
-        and not turn.app.rolling
-        and (at_target(turn) or (waits_for_a_node and not roles.missing))
-    )
+    return not turn.writes and (at_target(turn) or (waits_for_a_node and not roles.missing))
 
 
 def _count_moves(ledger: Ledger, app: AppView, roles: Roles, memory: AppMemory, now: float) -> None:

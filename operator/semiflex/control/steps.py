@@ -53,7 +53,7 @@ def _watch_starting_pods(turn: Turn) -> None:
         elif member.new and age < limit:
             turn.wait(
                 "Starting",
-                f"The pod {member.name} is starting on {member.place}.",
+                f"The pod {member.name} on {member.place} is not Ready yet.",
                 until=member.placed_at + limit,
             )
         else:
