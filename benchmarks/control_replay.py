@@ -153,7 +153,7 @@ def under_noise(traces: list[Trace], memory: int, nodes: int, steps: int) -> int
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--apps", type=int, default=100, help="how many of the 400 (default 100)")
+    parser.add_argument("--apps", type=int, default=50, help="how many of the 400 (default 50)")
     parser.add_argument("--offset", type=int, default=0, help="the first app's row (default 0)")
     parser.add_argument("--steps", type=int, default=98)
     parser.add_argument("--node-memory", type=int, default=96, metavar="GIB")

@@ -66,7 +66,9 @@ class Consolidator:
 
     def _peak(self, app: App, window: float, now: float) -> App:
         history = self._loads[app.name]
-        history.earlier = [(ended, load) for ended, load in history.earlier if now < ended + window]
+        # The clock starts on the present loads. The gain must then hold for the highest loads since.
+        since = max(now - window, now if self._gain_since is None else self._gain_since)
+        history.earlier = [(ended, load) for ended, load in history.earlier if ended > since]
         load = max((load for _, load in history.earlier), default=history.load)
         if app.max_cpu and app.max_instances:
             load = min(load, app.max_cpu * app.max_instances)
