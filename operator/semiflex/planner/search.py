@@ -28,16 +28,16 @@ def steps_for(apps: int) -> int:
 
 
 def _stranding_memory(pool: Pool, rules: list[Rule]) -> set[int]:
-    """Where memory is scarce: the apps whose CPU, in one instance, strands more than a second costs."""
+    """Where memory is scarce: the apps whose CPU, in one instance, strands twice what a second costs."""
     cpu = [min(rule.demand, rule.top) / pool.cpu_scale for rule in rules]
     memory = [rule.memory / pool.memory_scale for rule in rules]
     if sum(memory) < 0.95 * sum(cpu):
         return set()
-    light = sorted(m / max(c, 1e-9) for c, m in zip(cpu, memory, strict=True))[len(rules) * 2 // 3]
+    light = sorted(m / max(c, 1e-9) for c, m in zip(cpu, memory, strict=True))[len(rules) * 4 // 5]
     return {
         rule.index
         for rule, c, m in zip(rules, cpu, memory, strict=True)
-        if rule.demand <= rule.top and 1 - m - (1 - c) * light > m
+        if rule.demand <= rule.top and 1 - m - (1 - c) * light > 2 * m
     }
 
 
