@@ -1,7 +1,7 @@
 """Fresh plans: costs, constraints, shortfalls, limits and repeatability."""
 
+import csv
 import os
-import random
 import subprocess
 import sys
 from pathlib import Path
@@ -133,11 +133,10 @@ def test_every_process_makes_the_same_plans():
     assert len(outputs) == 1
 
 
-def test_a_large_pool_has_few_more_instances_than_apps():
-    rng = random.Random(0)
-    apps = tuple(
-        app(f"a{i}", 32 ** (rng.random() ** 3), rng.choice([4, 8, 8, 16]), min_cpu=100) for i in range(4000)
-    )
-    result = checked(Problem(apps, nodes(1000, 32, 96)))
-    assert result.nodes_used <= 1.005 * result.lower_bound
-    assert len(result.instances) - len(apps) <= result.nodes_used // 10
+def test_a_large_pool_saves_its_last_node_without_cutting_apps_into_scraps(shared_data):
+    with (shared_data / "alibaba-tclab-mean-load-1-to-32-apps.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    apps = tuple(app(row["name"], float(row["cpu"]), float(row["memory_gib"]), min_cpu=100) for row in rows)
+    result = checked(Problem(apps, nodes(len(apps), 32, 96)))
+    assert result.nodes_used == 848
+    assert len(result.instances) <= len(apps) + 20
