@@ -33,6 +33,6 @@ def test_the_service_account_is_held_to_its_rules_and_audited(cluster):
     api = Api(f"https://{LOOPBACK}:{plane.port}", plane.certificate, cluster.operator_token())
     assert api.items("semiflexapps") == []
     with pytest.raises(ApiError, match="403"):
-        api.delete("pods", "any", "default")
+        api.delete("nodes", "any")
     (write,) = wait_for(cluster.operator_writes, "the audit event")
     assert (write["verb"], write["responseStatus"]["code"]) == ("delete", 403)
