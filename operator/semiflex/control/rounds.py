@@ -20,7 +20,7 @@ from semiflex.control.targets import TargetKeeper
 from semiflex.control.turn import Planning, Turn
 from semiflex.control.writes import Action, Batch, Write
 
-_PROGRESS_REPORT_SECONDS = 1
+_PROGRESS_REPORT_SECONDS = 3
 _BUG_RETRY_SECONDS = 10
 
 
