@@ -66,8 +66,14 @@ class Cache:
             tasks.create_task(self._catch_up_on_request())
 
     async def catch_up(self) -> None:
-        """Returns once the cache holds every change made before this call."""
-        await asyncio.gather(self._catch_up_watches(), self._list_resources())
+        """Returns once the cache holds every change made before this call.
+
+        kopf's watch cannot prove that, so the resources are listed.
+        """
+        started = time.monotonic()
+        await asyncio.gather(self._list_resources(), *(watch.catch_up() for watch in self._watches))
+        self._current_at = max(self._current_at, started)
+        self._on_change()
 
     def put(self, kind: Kind, body: Json) -> None:
         try:
@@ -92,16 +98,10 @@ class Cache:
         else:
             self.put(kind, body)
 
-    async def _catch_up_watches(self) -> None:
-        started = time.monotonic()
-        await asyncio.gather(*(watch.catch_up() for watch in self._watches))
-        self._current_at = max(self._current_at, started)
-        self._on_change()
-
     async def _catch_up_on_request(self) -> None:
         while True:
             await self._catch_up_wanted.wait()
-            await self._catch_up_watches()
+            await self.catch_up()
             self._catch_up_wanted.clear()
 
     async def _list_resources(self) -> None:

@@ -48,7 +48,7 @@ class Writer:
         return done, None
 
     async def _check_unchanged(self, batch: Batch) -> None:
-        """An eviction cannot be taken back, and kopf's watch gives no proof that it is current."""
+        """An eviction cannot be taken back, and the pod's own version says nothing of a new load."""
         subject = batch.subject
         present = await self._client.get(path(batch.kind, subject.namespace, subject.name))
         self._cache.put(batch.kind, present)
