@@ -9,10 +9,14 @@ PROCESSES ?= $(or $(E2E_CLUSTERS),6)
 # tests/conftest.py makes the groups and their order.
 PYTEST := $(BIN)/pytest --numprocesses=$(PROCESSES) --dist=loadgroup --no-loadscope-reorder
 APPS ?= examples/apps.yaml
+# The release of the local cluster, such as KUBERNETES=1.33.
+ifdef KUBERNETES
+export SEMIFLEX_KUBERNETES := $(KUBERNETES)
+endif
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help demo test test-unit test-e2e bench lint setup constraints manifests test-kind test-journey
+.PHONY: help demo test test-unit test-e2e bench lint setup constraints manifests test-kind test-journey test-nodes
 
 help: ## Show this list
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
@@ -35,6 +39,9 @@ test-journey: setup ## Report on, adopt, consolidate and release 100 Deployments
 
 test-kind: $(VENV)/.installed-dev ## Build the image, and run the scenarios that need no simulation on kind
 	@exec $(BIN)/python -m localcluster.kind $(ARGS)
+
+test-nodes: $(VENV)/.installed-dev ## Run scenarios on real kubelets in QEMU guests, from the real image (ARGS=--help)
+	@exec $(BIN)/python -m localcluster.nodes $(ARGS)
 
 bench: setup ## Run the benchmarks (ARGS=--help)
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import click
 
-from localcluster import build
 from localcluster.cluster import LocalCluster
 from localcluster.demo.run import demo
 from localcluster.process import SetupError
+from localcluster.releases import chosen_release, find_release
 
 
 @click.group()
@@ -19,11 +19,17 @@ def commands() -> None:
 
 commands.add_command(demo)
 
+_release_option = click.option(
+    "--kubernetes", metavar="MINOR", help="Such as 1.33. Default: $SEMIFLEX_KUBERNETES, or else the newest."
+)
+
 
 @commands.command("build")
-def build_command() -> None:
-    """Build the control plane unless it is cached, and print its directory."""
-    click.echo(build.control_plane())
+@_release_option
+def build_command(kubernetes: str | None) -> None:
+    """Fetch or build the control plane unless it is cached, and print its directory."""
+    release = find_release(kubernetes) if kubernetes else chosen_release()
+    click.echo(release.program("kube-apiserver").parent)
 
 
 @commands.command()
@@ -31,12 +37,14 @@ def build_command() -> None:
 @click.option("--node-cpu", default="32", show_default=True)
 @click.option("--node-memory", default="64Gi", show_default=True)
 @click.option("--pod-network", help="A network that is routed to this machine. Default: part of 127.0.0.0/8.")
-def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None) -> None:
+@_release_option
+def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None, kubernetes: str | None) -> None:
     """Run a cluster with semiflex's CRDs and service account, but no operator, until Ctrl-C."""
-    with LocalCluster(pod_network=pod_network) as cluster:
+    release = find_release(kubernetes) if kubernetes else chosen_release()
+    with LocalCluster(pod_network=pod_network, release=release) as cluster:
         cluster.add_nodes([f"node-{number + 1}" for number in range(nodes)], cpu=node_cpu, memory=node_memory)
         click.echo(f"export KUBECONFIG={cluster.kubeconfig}")
-        click.echo(f"# kubectl:  {build.find_kubectl()}")
+        click.echo(f"# kubectl:  {cluster.kubectl_program()}")
         click.echo(f"# operator: KUBECONFIG={cluster.operator_kubeconfig()} semiflex run")
         click.echo(f"# logs:     {cluster.directory}\n# Ctrl-C stops the cluster and removes its files.")
         with suppress(KeyboardInterrupt):

@@ -16,12 +16,15 @@ class ClusterClient:
     directory: Path
     kubeconfig: Path
 
+    def kubectl_program(self) -> Path:
+        return find_kubectl()
+
     def kubectl(
         self, *arguments: str | Path, stdin: str = "", check: bool = True
     ) -> subprocess.CompletedProcess[str]:
         """Run the real kubectl as the administrator."""
         environment = {**os.environ, "KUBECONFIG": str(self.kubeconfig), "KUBECACHEDIR": str(self.directory)}
-        command = [find_kubectl(), *arguments]
+        command = [self.kubectl_program(), *arguments]
         result = subprocess.run(command, input=stdin, capture_output=True, text=True, env=environment)
         if check and result.returncode != 0:
             raise SetupError(f"kubectl {' '.join(map(str, arguments))} failed:\n{result.stderr.strip()}")

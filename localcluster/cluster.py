@@ -10,7 +10,6 @@ from typing import Self
 
 import yaml
 
-from localcluster import build
 from localcluster.api import Json, is_true, path_of
 from localcluster.client import ClusterClient
 from localcluster.control_plane import OPERATOR_NAMESPACE, ControlPlane
@@ -23,6 +22,7 @@ from localcluster.process import (
     scratch_directory,
     wait_for,
 )
+from localcluster.releases import Release, chosen_release
 
 _NOT_READY_TAINT = "node.kubernetes.io/not-ready"
 _INSTALLATION = CHECKOUT / "deploy/install.yaml", CHECKOUT / "deploy/taint-nodes.yaml"
@@ -37,7 +37,8 @@ class LocalCluster(ClusterClient):
 
     Pods get their addresses from `pod_network`, which must be routed to this machine; by default it is a part
     of 127.0.0.0/8 that no other local cluster uses. They take `start_seconds` to become Ready. A silent node
-    is NotReady after `node_grace_seconds`. `manifests` are further files to apply.
+    is NotReady after `node_grace_seconds`. `manifests` are further files to apply. `release` is by default
+    the one that the environment names, or else the newest.
     """
 
     control_plane: ControlPlane
@@ -51,7 +52,9 @@ class LocalCluster(ClusterClient):
         manifests: Sequence[Path] = (),
         bare: bool = False,
         audited: bool = True,
+        release: Release | None = None,
     ) -> None:
+        self.release = release or chosen_release()
         self._audit: list[Json] = []
         self._audit_bytes = 0
         self._pod_network = pod_network
@@ -64,7 +67,8 @@ class LocalCluster(ClusterClient):
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             self.directory = stack.enter_context(scratch_directory())
-            self.control_plane = plane = ControlPlane(self.directory, stack, audited=self._audited)
+            plane = ControlPlane(self.directory, stack, audited=self._audited, release=self.release)
+            self.control_plane = plane
             self.api, self.kubeconfig = plane.api, plane.kubeconfig
             plane.start_etcd()
             plane.start_api_server()
@@ -80,6 +84,9 @@ class LocalCluster(ClusterClient):
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def kubectl_program(self) -> Path:
+        return self.release.program("kubectl")
 
     def apply_files(self, paths: Iterable[Path], leaving_out: Sequence[str] = ()) -> None:
         """Apply each manifest in turn, and wait until each CRD among them is served."""
@@ -113,7 +120,7 @@ class LocalCluster(ClusterClient):
                 "status": {
                     "capacity": resources,
                     "allocatable": resources,
-                    "nodeInfo": {"kubeletVersion": build.kubernetes_version(), "operatingSystem": "linux"},
+                    "nodeInfo": {"kubeletVersion": f"v{self.release.version}", "operatingSystem": "linux"},
                 },
             }
             self.api.create("nodes", node)

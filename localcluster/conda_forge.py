@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 
 from localcluster.cache import cache_directory, cached
@@ -20,16 +21,23 @@ def fetch_program(name: str, package: str) -> Path | None:
     folder = package.replace("=", "-")
     if not (cache_directory() / folder).exists() and not shutil.which("micromamba"):
         return None
-    return (
-        cached(folder, lambda target, scratch: _install(package, target / "env", scratch)) / "env/bin" / name
-    )
+    return fetch(package) / name
 
 
-def _install(package: str, prefix: Path, scratch: Path) -> None:
+def fetch(*packages: str) -> Path:
+    """The directory of the programs of `packages`, which is named after the first."""
+    folder = packages[0].replace("=", "-")
+    return cached(folder, lambda target, scratch: _install(packages, target / "env", scratch)) / "env/bin"
+
+
+def _install(packages: Sequence[str], prefix: Path, scratch: Path) -> None:
+    failure = f"micromamba cannot fetch {' '.join(packages)} from conda-forge"
+    if not shutil.which("micromamba"):
+        raise SetupError(f"{failure}: it is not on PATH.")
     places = f"--prefix={prefix}", f"--root-prefix={scratch / 'root'}"
     flags = "--yes", "--quiet", "--always-copy", "--override-channels", "--channel=conda-forge"
     result = subprocess.run(
-        ["micromamba", "create", *places, *flags, package], capture_output=True, text=True
+        ["micromamba", "create", *places, *flags, *packages], capture_output=True, text=True
     )
     if result.returncode != 0:
-        raise SetupError(f"micromamba cannot fetch {package} from conda-forge:\n{result.stderr.strip()}")
+        raise SetupError(f"{failure}:\n{result.stderr.strip()}")

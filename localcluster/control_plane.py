@@ -1,15 +1,17 @@
-"""Start etcd, the API server, the controller manager and the scheduler on loopback."""
+"""Start etcd, the API server, the controller manager and the scheduler."""
 
+import ipaddress
 import json
 import secrets
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import urllib3
 
-from localcluster import build
 from localcluster.api import Api, ApiError, Json
 from localcluster.process import LOOPBACK, Process, free_port
+from localcluster.releases import Release, chosen_release
 
 OPERATOR_NAMESPACE = "semiflex-system"
 # A pod with this `schedulerName` is packed as tightly as the stock scheduler can.
@@ -26,10 +28,23 @@ _AUDIT_POLICY = {
 
 
 class ControlPlane:
-    """Keeps its files in `directory`, and leaves it to `stack` to end its processes."""
+    """Keeps its files in `directory`, and leaves it to `stack` to end its processes.
 
-    def __init__(self, directory: Path, stack: ExitStack, *, audited: bool = True) -> None:
-        self._programs = build.control_plane()
+    The API server listens on `address`, and etcd always on loopback. A flag that is given to a `start_`
+    method replaces ours of that name.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        stack: ExitStack,
+        *,
+        audited: bool = True,
+        release: Release | None = None,
+        address: str = LOOPBACK,
+    ) -> None:
+        self.release = release or chosen_release()
+        self.address = address
         self._directory = directory
         self._stack = stack
         # Only the operator's requests are audited, which would count against it in a benchmark.
@@ -39,12 +54,12 @@ class ControlPlane:
         self.token = secrets.token_hex(16)
         self.certificate = directory / "certs" / "apiserver.crt"
         self.audit_log = directory / "audit.log"
-        self.api = Api(f"https://{LOOPBACK}:{self.port}", self.certificate, self.token)
+        self.api = Api(f"https://{address}:{self.port}", self.certificate, self.token)
         self.kubeconfig = self.write_kubeconfig("admin", self.token)
         self.processes: dict[str, Process] = {}
 
     def write_kubeconfig(self, name: str, token: str, port: int | None = None) -> Path:
-        server = f"https://{LOOPBACK}:{port or self.port}"
+        server = f"https://{self.address}:{port or self.port}"
         cluster = {"server": server, "certificate-authority": str(self.certificate)}
         config = {
             "apiVersion": "v1",
@@ -75,11 +90,12 @@ class ControlPlane:
         tokens.write_text(f"{self.token},admin,admin,system:masters\n")
         # The server makes this key for TLS before it reads the one for service accounts, so one serves both.
         key = self.certificate.with_suffix(".key")
-        server = self._start(
-            "kube-apiserver",
+        # An endpoint may not be on loopback.
+        reconciler = "none" if ipaddress.ip_address(self.address).is_loopback else "lease"
+        flags = (
             f"--etcd-servers={self._etcd_url}",
-            f"--bind-address={LOOPBACK}",
-            f"--advertise-address={LOOPBACK}",
+            f"--bind-address={self.address}",
+            f"--advertise-address={self.address}",
             f"--secure-port={self.port}",
             f"--cert-dir={self.certificate.parent}",
             f"--token-auth-file={tokens}",
@@ -90,17 +106,17 @@ class ControlPlane:
             "--audit-log-maxsize=0",
             "--service-account-issuer=https://kubernetes.default.svc",
             "--service-cluster-ip-range=10.96.0.0/16",
-            "--endpoint-reconciler-type=none",
+            f"--endpoint-reconciler-type={reconciler}",
             "--authorization-mode=RBAC",
             "--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
-            *more_flags,
         )
+        server = self._start("kube-apiserver", *_overridden(flags, more_flags))
         server.wait_until(self._is_ready, "the API server to be ready")
 
-    def start_controllers(self, node_grace_seconds: int) -> None:
-        manager = self._start(
-            "kube-controller-manager",
+    def start_controllers(self, node_grace_seconds: int, *more_flags: str) -> None:
+        flags = (
             f"--kubeconfig={self.kubeconfig}",
+            f"--root-ca-file={self.certificate}",
             f"--kube-api-qps={_CLIENT_RATE}",
             f"--kube-api-burst={2 * _CLIENT_RATE}",
             f"--node-monitor-grace-period={node_grace_seconds}s",
@@ -109,6 +125,7 @@ class ControlPlane:
             "--leader-elect=false",
             f"--flex-volume-plugin-dir={self._directory / 'volume-plugins'}",
         )
+        manager = self._start("kube-controller-manager", *_overridden(flags, more_flags))
         self.start_scheduler()
         manager.wait_until(lambda: self.api.find("serviceaccounts", "default", "default"), "the controllers")
 
@@ -149,7 +166,7 @@ class ControlPlane:
     def _start(self, program: str, *flags: str) -> Process:
         # With Go's default of 100, collecting garbage takes a quarter of the API server's time.
         process = Process(
-            [self._programs / program, *flags], self._directory / f"{program}.log", env={"GOGC": "250"}
+            [self.release.program(program), *flags], self._directory / f"{program}.log", env={"GOGC": "250"}
         )
         self.processes[program] = self._stack.enter_context(process)
         return process
@@ -158,3 +175,9 @@ class ControlPlane:
         path = self._directory / name
         path.write_text(json.dumps(content))
         return path
+
+
+def _overridden(flags: Sequence[str], later: Sequence[str]) -> list[str]:
+    """Kubernetes would join the values of a flag that takes a list. Feature gates it overrides one by one."""
+    replaced = {flag.partition("=")[0] for flag in later} - {"--feature-gates"}
+    return [*(flag for flag in flags if flag.partition("=")[0] not in replaced), *later]

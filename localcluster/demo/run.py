@@ -9,7 +9,6 @@ from typing import TextIO
 import click
 from rich.console import Console
 
-from localcluster import build
 from localcluster.api import Api, Json
 from localcluster.apps import APP_LABEL, is_live, is_served, pool_manifest
 from localcluster.cluster import LocalCluster
@@ -18,6 +17,7 @@ from localcluster.envoy import Envoy
 from localcluster.operator import Operator
 from localcluster.process import LOOPBACK, SetupError, free_port, installed_program
 from localcluster.prometheus import Prometheus, find_program
+from localcluster.releases import chosen_release
 
 # An app without room never becomes Ready. The demo goes on when nothing has changed for this long.
 _PATIENCE_SECONDS = 30
@@ -54,13 +54,12 @@ def demo(
     parent = os.getppid()
     load = workload.read(apps, node_cpu, node_memory)
     count = nodes or load.node_count
-    build.control_plane()
+    release = chosen_release()
+    release.program("kube-apiserver")
     with_rush = not no_rush and _has_prometheus(console)
     with ExitStack() as stack:
-        console.print(
-            f"Starting Kubernetes {build.kubernetes_version()}: a real control plane, simulated kubelets."
-        )
-        cluster = stack.enter_context(LocalCluster())
+        console.print(f"Starting Kubernetes {release.version}: a real control plane, simulated kubelets.")
+        cluster = stack.enter_context(LocalCluster(release=release))
         console.print(f"Adding {count} nodes of {node_cpu} cores and {node_memory}.")
         names = [f"node-{number:0{len(str(count))}}" for number in range(1, count + 1)]
         cluster.add_nodes(names, cpu=node_cpu, memory=node_memory)
@@ -146,7 +145,7 @@ def _show_how_to_explore(
 ) -> None:
     report.heading(console, "The cluster stays up until Ctrl-C. In another terminal:")
     where = f"-n {app['namespace']} {app['name']}"
-    programs = f"{build.find_kubectl().parent}:{installed_program('semiflex').parent}"
+    programs = f"{cluster.kubectl_program().parent}:{installed_program('semiflex').parent}"
     for line in (
         f"export KUBECONFIG={cluster.kubeconfig} PATH={programs}:$PATH",
         "kubectl get sfa,pods -A -o wide",

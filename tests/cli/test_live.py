@@ -12,9 +12,9 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
-from localcluster.build import find_kubectl
 from localcluster.control_plane import ControlPlane
 from localcluster.process import scratch_directory, wait_for
+from localcluster.releases import chosen_release
 from tests.cli import dumps
 
 _RBAC = "rbac.authorization.k8s.io/v1"
@@ -179,7 +179,7 @@ def test_listing_three_kinds_page_by_page_is_enough(server, config, plan, monkey
 
 
 def kubectl(*arguments, stdin=None):
-    command = [find_kubectl(), "--cache-dir=cache", *arguments]
+    command = [chosen_release().program("kubectl"), "--cache-dir=cache", *arguments]
     return subprocess.run(command, input=stdin, capture_output=True, text=True, check=True).stdout
 
 

@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from localcluster.build import find_kubectl
 from localcluster.process import CHECKOUT, Process, wait_for
+from localcluster.releases import chosen_release
 
 DEMO = [sys.executable, "-m", "localcluster", "demo"]
 
@@ -54,7 +54,7 @@ def test_a_table_stays_up_for_kubectl_until_ctrl_c(tmp_path):
         found = demo.wait_until(
             lambda: re.search(r"KUBECONFIG=(\S+)", demo.output()), "the instructions", 250
         )
-        kubectl = [find_kubectl(), f"--kubeconfig={found[1]}", f"--cache-dir={tmp_path}"]
+        kubectl = [chosen_release().program("kubectl"), f"--kubeconfig={found[1]}", f"--cache-dir={tmp_path}"]
         assert "transcoder" in subprocess.check_output([*kubectl, "get", "sfa"], text=True)
         subprocess.run(
             [*kubectl, "apply", "--dry-run=server", "-f", CHECKOUT / "examples/pool.yaml"], check=True

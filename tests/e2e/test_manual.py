@@ -13,8 +13,8 @@ import pytest
 import yaml
 
 from localcluster.apps import PORT, is_live, plain_deployment, plain_pod_spec, pool_manifest
-from localcluster.build import find_kubectl
 from localcluster.process import CHECKOUT, installed_program
+from localcluster.releases import chosen_release
 from tests.docs.not_run import FOREIGN_SETTINGS, commands_to_run, is_run_elsewhere
 from tests.docs.pages import PAGES, blocks
 
@@ -116,5 +116,6 @@ def environment(scenario, folder):
     context["name"] = config["current-context"] = "prod"
     context["context"]["namespace"] = scenario.name
     (folder / "kubeconfig").write_text(yaml.dump(config))
-    path = f"{find_kubectl().parent}:{installed_program('semiflex').parent}:{os.environ['PATH']}"
+    kubectl = chosen_release().program("kubectl")
+    path = f"{kubectl.parent}:{installed_program('semiflex').parent}:{os.environ['PATH']}"
     return {"PATH": path, "HOME": str(folder), "KUBECONFIG": str(folder / "kubeconfig")}

@@ -64,3 +64,37 @@ def test_a_cache_that_cannot_be_written_names_the_way_out(tmp_path):
     (tmp_path / "cache").touch()
     with pytest.raises(SetupError, match="Set XDG_CACHE_HOME"):
         build.control_plane()
+
+
+def test_the_control_plane_is_built_without_the_programs_of_a_node(install_go):
+    install_go("go1.100.0", '[ "$1" = list ] && echo fmt && exit; echo "$@"; exit 1')
+    with pytest.raises(SetupError, match="cmd/kube-apiserver") as failure:
+        build.control_plane()
+    assert "kubelet" not in str(failure.value)
+
+
+def test_another_release_is_built_from_its_own_modules_throughout(install_go):
+    install_go("go1.100.0", 'grep -E "k8s.io/(api|kubernetes) " go.mod; exit 1')
+    with pytest.raises(SetupError, match=r"require k8s.io/kubernetes v1.35.12\n.* => k8s.io/api v0.35.12\n"):
+        build.control_plane("v1.35.12")
+
+
+@pytest.mark.skipif(not shutil.which("go"), reason="Go is not on PATH")
+def test_a_module_is_built_once_and_again_after_a_change(tmp_path, monkeypatch):
+    monkeypatch.undo()
+    monkeypatch.setenv("GOCACHE", subprocess.check_output(["go", "env", "GOCACHE"], text=True).strip())
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    module = tmp_path / "module"
+    module.mkdir()
+    (module / "go.mod").write_text("module greet\ngo 1.20\n")
+
+    def built(greeting):
+        source = f'package main\nvar name string\nfunc main() {{ println("{greeting}", name) }}\n'
+        (module / "main.go").write_text(source)
+        program = build.go_build("greet", module, ["."], stamps={"main.name": "world"}) / "greet"
+        return subprocess.run(program, capture_output=True, text=True).stderr, program.stat().st_mtime_ns
+
+    first = built("hello")
+    assert first[0] == "hello world\n"
+    assert built("hello") == first
+    assert built("goodbye")[0] == "goodbye world\n"

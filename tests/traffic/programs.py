@@ -10,10 +10,11 @@ import subprocess
 from pathlib import Path
 
 from localcluster import conda_forge
-from localcluster.build import control_plane, find_go
+from localcluster.build import find_go
 from localcluster.cache import cached
 from localcluster.debian import unpacked
 from localcluster.process import CHECKOUT, LOOPBACK, Server, SetupError, fetch, free_port
+from localcluster.releases import chosen_release
 from localcluster.requests import Target
 from semiflex.traffic.settings import Address
 
@@ -150,7 +151,7 @@ def in_namespace(command):
         [*prefix, "true"], "This needs `unshare -rn` and `ip`, for pod addresses that are not loopback"
     )
     # What is fetched from the network must be in the cache beforehand.
-    control_plane()
+    chosen_release().program("kube-apiserver")
     find_gateway_crds()
     find_traefik()
     return [*prefix, *command]
