@@ -10,7 +10,17 @@ from semiflex.cli.run import run
 from semiflex.cli.status import status
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except ImportError as error:
+            if error.name != "numpy":
+                raise
+            raise click.ClickException(str(error)) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="semiflex")
 def main() -> None:
     """Run the same services on fewer nodes."""

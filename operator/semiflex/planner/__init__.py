@@ -8,6 +8,7 @@ and `flow`, and lowers the cost with `descend`, `force` and `squeeze`. `bounds` 
 plan is, and `check` judges it independently.
 """
 
+from semiflex.planner import cpu_check  # noqa: F401 - before anything imports numpy
 from semiflex.planner.check import plan_violations, violations
 from semiflex.planner.model import (
     App,
