@@ -345,11 +345,11 @@ spec:
                 properties:
                   port:
                     maxLength: 15
+                    pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be a number from 1 to 65535 without quotes, or the name of a container port
-                      rule: 'type(self) == int ? self >= 1 && self <= 65535 : self.matches(''^[a-z0-9]+(-[a-z0-9]+)*$'')
-                        && self.matches(''[a-z]'')'
+                      rule: 'type(self) in [int] ? self >= 1 && self <= 65535 : self.matches(r''\pL'')'
                     description: The number or name of the container port that takes the requests. In Services it
                       has the same number, or 80 for a name. It speaks HTTP, or HTTP2 where there is a `grpcRoute`.
                   ports:
@@ -367,12 +367,12 @@ spec:
                           type: integer
                         targetPort:
                           maxLength: 15
+                          pattern: ^[a-z0-9]+(-[a-z0-9]+)*$
                           x-kubernetes-int-or-string: true
                           x-kubernetes-validations:
                           - message: must be a number from 1 to 65535 without quotes, or the name of a container
                               port
-                            rule: 'type(self) == int ? self >= 1 && self <= 65535 : self.matches(''^[a-z0-9]+(-[a-z0-9]+)*$'')
-                              && self.matches(''[a-z]'')'
+                            rule: 'type(self) in [int] ? self >= 1 && self <= 65535 : self.matches(r''\pL'')'
                           description: The number or name of the container port that takes the requests. The same
                             as `port` when omitted.
                         protocol:

@@ -23,6 +23,13 @@ ROUTE = {"parentRefs": [{"name": "public"}]}
         ({"port": 65536}, "port"),
         ({"port": "Web; show info"}, "port"),
         ({"port": "8080"}, "port"),
+        ({"port": "80-80"}, "port"),
+        ({"port": "a--b"}, "port"),
+        ({"port": "wéb"}, "port"),
+        ({"port": "a" * 16}, "port"),
+        ({"ports": [{**WEB, "targetPort": 0}]}, "targetPort"),
+        ({"ports": [{**WEB, "targetPort": "8080"}]}, "targetPort"),
+        ({"ports": [{**WEB, "targetPort": "web-"}]}, "targetPort"),
         ({"ports": []}, "ports"),
         ({"ports": [WEB, {"name": "web", "port": 81}]}, "of its own"),
         ({"ports": [WEB, {"name": "ops", "port": 80}]}, "of its own"),
@@ -46,6 +53,9 @@ def test_a_bad_block_is_refused_with_its_field(cluster, traffic, named):
     "traffic",
     [
         {"port": 8080, "envoy": {}, "haproxy": {}},
+        {"port": 1},
+        {"port": "a" * 15},
+        {"ports": [{**WEB, "targetPort": 65535}, {"name": "ops", "port": 81, "targetPort": "1-2-a"}]},
         {"port": "8-http", "httpRoute": {**ROUTE, "matches": [{"path": {"value": "/a"}}]}},
         {
             "ports": [WEB, {"name": "grpc", "port": 81, "targetPort": "rpc", "protocol": "HTTP2"}],
@@ -56,6 +66,11 @@ def test_a_bad_block_is_refused_with_its_field(cluster, traffic, named):
 def test_a_good_block_is_stored_whole(cluster, traffic):
     stored = cluster.api.apply(manifest("stored", traffic=traffic))["spec"]["traffic"]
     assert Traffic.model_validate(stored) == Traffic.model_validate(traffic)
+
+
+def test_a_port_number_in_quotes_is_explained(cluster):
+    with pytest.raises(ApiError, match="from 1 to 65535 without quotes"):
+        cluster.api.apply(manifest("refused", traffic={"port": "8080"}))
 
 
 def test_an_app_cannot_say_where_haproxy_is(cluster):

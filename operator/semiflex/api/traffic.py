@@ -22,10 +22,12 @@ PodPort = Annotated[
         {
             "x-kubernetes-int-or-string": True,
             "maxLength": 15,
+            "pattern": _PORT_NAME,
+            # Kubernetes 1.33 ignores maxLength here when it estimates a rule's cost. So the rule can afford
+            # only a very short expression, which asks for a letter, and `in` where `==` would cost as much.
             **rules(
                 (
-                    "type(self) == int ? self >= 1 && self <= 65535 : "
-                    f"self.matches('{_PORT_NAME}') && self.matches('[a-z]')",
+                    r"type(self) in [int] ? self >= 1 && self <= 65535 : self.matches(r'\pL')",
                     "must be a number from 1 to 65535 without quotes, or the name of a container port",
                 )
             ),
