@@ -51,6 +51,27 @@ class Member:
         return min(self.main.request.cpu, self.main.running.cpu)
 
     @property
+    def max_weight(self) -> int:
+        """A status that is behind the spec may hide a shrink, so no weight rises on its word."""
+        return self.weight if self.pod.observed is False else self.held
+
+    @property
+    def resizing(self) -> bool:
+        """The kubelet has yet to confirm the size in its spec."""
+        main = self.main
+        if self.pod.observed is False or main.running != main.request:
+            return True
+        # A kubelet that enforces no CPU limit shows the first one for ever, so that alone means nothing.
+        if self.pod.resize_pending:
+            return main.running_limit != main.limit
+        return main.running_limit.memory != main.limit.memory
+
+    @property
+    def creating(self) -> bool:
+        """It has a node and no container yet. That may start at the present size, whatever we ask later."""
+        return self.pod.node is not None and not (self.main.reported or self.ready)
+
+    @property
     def weight(self) -> int:
         return min(self.pod.marks.weight or 0, self.held) if self.ready else 0
 
@@ -121,6 +142,15 @@ class AppView:
     @property
     def own_members(self) -> list[Member]:
         return [member for member in self.members if not member.inherited]
+
+    @property
+    def resizes_in_place(self) -> bool:
+        return self.spec.disruption.resize == "InPlace" and not any(map(self.restarts, self.members))
+
+    def restarts(self, member: Member) -> bool:
+        """Whether a new share would restart the container. Only a pod shows what admission has added."""
+        resources = member.main.restarts_for
+        return "cpu" in resources or ("memory" in resources and self.spec.memory_per_cpu > 0)
 
     def proven(self, member: Member) -> bool:
         """Whether a pod of the same template is Ready."""

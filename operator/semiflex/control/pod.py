@@ -22,7 +22,10 @@ class Container(NamedTuple):
     request: Resources
     limit: Resources  # zero: none
     running: Resources  # what the kubelet says that it has given
+    running_limit: Resources
     promised: Resources  # the most that the node may have to give, while a resize is under way
+    reported: bool  # until the container exists the kubelet says nothing, and the spec stands in
+    restarts_for: tuple[str, ...]  # the resources whose resize restarts it
 
 
 class Notice(NamedTuple):
@@ -73,6 +76,7 @@ class Pod:
     taken: Resources
     unschedulable: Notice | None
     resize_pending: Notice | None
+    observed: bool | None  # whether its status is of its present spec; Kubernetes 1.33 does not say
     do_not_disrupt: str | None  # the annotation that says so
     marks: Marks
     terms: tuple[Json, ...]  # its required node affinity, kept only while it is gated
@@ -103,6 +107,9 @@ class Pod:
         scheduled = _notice(conditions.get("PodScheduled"), "True")
         created = parse_time(meta["creationTimestamp"])
         failed = status.get("phase") == "Failed" and "reason" in status
+        # Before the kubelet's first report, the generation in the status is the scheduler's.
+        seen = status.get("observedGeneration") if any(each.reported for each in containers) else None
+        observed = seen >= meta.get("generation", 0) if seen else None
         return cls(
             uid=meta["uid"],
             version=int(meta["resourceVersion"]),
@@ -127,7 +134,8 @@ class Pod:
             unschedulable=unschedulable
             if unschedulable and unschedulable.reason == "Unschedulable"
             else None,
-            resize_pending=_resize_trouble(conditions),
+            resize_pending=None if observed is False else _resize_trouble(conditions),
+            observed=observed,
             do_not_disrupt=next((k for k, v in _DO_NOT_DISRUPT.items() if annotations.get(k) == v), None),
             marks=_marks(annotations, meta.get("labels") or {}),
             terms=tuple(required_terms(spec)) if gated else (),
@@ -160,12 +168,22 @@ def _sizes(spec: Json, status: Json) -> tuple[tuple[Container, ...], Footprint]:
     def read(container: Json) -> Container:
         request = running = promised = requests_of(container)
         limits = (container.get("resources") or {}).get("limits")
+        limit = running_limit = Resources.of(limits) if limits else NOTHING
         report = reports.get(container["name"], {})
-        if report.get("resources") is not None:
-            running = Resources.of(report["resources"].get("requests"))
+        if (given := report.get("resources")) is not None:
+            running = Resources.of(given.get("requests"))
             promised = request | running | Resources.of(report.get("allocatedResources"))
-        limit = Resources.of(limits) if limits else NOTHING
-        return Container(sys.intern(container["name"]), request, limit, running, promised)
+            if given.get("limits") != limits:
+                running_limit = Resources.of(given.get("limits"))
+        restarts_for = tuple(
+            policy["resourceName"]
+            for policy in container.get("resizePolicy") or ()
+            if policy.get("restartPolicy") == "RestartContainer"
+        )
+        name = sys.intern(container["name"])
+        return Container(
+            name, request, limit, running, running_limit, promised, given is not None, restarts_for
+        )
 
     extras = footprint({**spec, "containers": ()}, None, lambda container: read(container).promised)
     return tuple(map(read, spec["containers"])), extras

@@ -214,7 +214,7 @@ def from_pods(view: PoolView, apps: list[AppView], intents: Mapping[str, Intent]
 
 def steadied(problem: Problem, apps: Iterable[AppView]) -> Problem:
     """Holds the shares of apps that need a new pod for each new share, unless their own load has changed."""
-    wanted = {app.app.key for app in apps if app.spec.disruption.resize == "Replace"}
+    wanted = {app.app.key for app in apps if not app.resizes_in_place}
     if not wanted:
         return problem
     held = set()

@@ -7,6 +7,7 @@ from semiflex.api import names
 from semiflex.control.app_view import Member
 from semiflex.control.cluster import Kind
 from semiflex.control.overflow import overflow_sizes
+from semiflex.control.resizes import rigid
 from semiflex.control.starts import ahead_of_its_node, awaiting_binding, twin_spot
 from semiflex.control.turn import SLOW_SECONDS, Turn
 from semiflex.control.writes import Action, Event, Verb, write_to
@@ -20,6 +21,7 @@ def removable(turn: Turn) -> list[Member]:
         by_size = sorted(roles.floating, key=lambda member: (-member.held, member.name))
         found += by_size[len(overflow_sizes(turn)) :]
     found += [twin for twin in roles.understudies if _pointless(turn, twin)]
+    found += [member for member in roles.holders.values() if _in_the_way(turn, member)]
     for member in sorted(roles.surplus, key=lambda member: (not member.new, member.ready, member.name)):
         if turn.intent.rejects(member) or _dispensable(turn, member):
             found.append(member)
@@ -36,6 +38,16 @@ def _pointless(turn: Turn, twin: Member) -> bool:
         not twin.place and twin.pod.unschedulable is not None and turn.now > twin.placed_at + SLOW_SECONDS
     )
     return waited and twin_spot(turn, old) is not None
+
+
+def _in_the_way(turn: Turn, member: Member) -> bool:
+    """It is slow to start, cannot shrink, and has room that another pod waits for. It is made anew."""
+    app = turn.app
+    if not (member.new and turn.planning.answered and turn.now > member.placed_at + SLOW_SECONDS):
+        return False
+    too_large = member.main.request.cpu > turn.intent.goal[member.place]
+    fixed = member.creating or rigid(app, member)
+    return too_large and fixed and turn.ledger.contested(member.place) and not app.spec.paused
 
 
 def _dispensable(turn: Turn, member: Member) -> bool:
@@ -121,4 +133,6 @@ def _why(turn: Turn, member: Member) -> str:
         return "the node is not in the app's pool"
     if not node.usable:
         return f"the node {node.leaving or 'is not Ready'}"
+    if turn.roles.holders.get(member.place) is member:
+        return "it has yet to start, and is larger than its share"
     return "the plan has no share for it there, and it carries no load"

@@ -1,4 +1,8 @@
-"""Resizes pods in place. A pod grows when its node has the room, and shrinks once traffic has left it."""
+"""Resizes pods in place. A pod grows when its node has the room, and shrinks once traffic has left it.
+
+A pod has one resize under way at most. So its true size is that of its spec or that of its status, also where
+the status is late and does not say so.
+"""
 
 import math
 from fractions import Fraction
@@ -19,9 +23,17 @@ _INVALID = (400, 422)
 
 
 def rigid(app: AppView, member: Member) -> bool:
-    """Whether a new share takes a new pod."""
-    started = member.pod.node is not None
-    return started and (app.spec.disruption.resize == "Replace" or member.pod.marks.no_resize is not None)
+    """Whether a new size takes a new pod."""
+    chosen = app.spec.disruption.resize == "Replace" or member.pod.marks.no_resize is not None
+    return member.pod.node is not None and (chosen or would_restart(app, member))
+
+
+def would_restart(app: AppView, member: Member) -> bool:
+    """Whether the next resize would restart the container, be it for a new share or a new `spec.memory`."""
+    has = member.main.request
+    return app.restarts(member) or (
+        "memory" in member.main.restarts_for and request_for(app, member, has.cpu) != has
+    )
 
 
 def request_for(app: AppView, member: Member, share: int) -> Resources:
@@ -44,7 +56,11 @@ def _limit(request: int, limit: int, new_request: int, ratio: Fraction | None) -
 
 
 def resize(app: AppView, member: Member, share: int, action: Action, *events: Event) -> Write:
-    old, limit, new = member.main.request, member.main.limit, request_for(app, member, share)
+    return _resize_to(app, member, request_for(app, member, share), action, *events)
+
+
+def _resize_to(app: AppView, member: Member, new: Resources, action: Action, *events: Event) -> Write:
+    old, limit, share = member.main.request, member.main.limit, new.cpu
     resources: Json = {"requests": {"cpu": format_cpu(share)}}
     if limit.cpu:
         cpu_limit = _limit(old.cpu, limit.cpu, share, app.template.limit_ratio)
@@ -63,15 +79,17 @@ def resize_pods(turn: Turn) -> None:
         return
     roles = turn.roles
     for member in (*roles.holders.values(), *roles.surplus):
-        if not member.place or member.inherited or _abandon_resize(turn, member) or rigid(turn.app, member):
+        if not member.place or member.inherited or member.creating or _abandon_resize(turn, member):
             continue
         wanted, has = _wanted_size(turn, member), member.main.request
-        if wanted < has.cpu:
+        if member.resizing:
+            turn.wait("Resizing", f"The kubelet on {member.place} has yet to resize the pod {member.name}.")
+        elif rigid(turn.app, member):
+            continue
+        elif wanted < has.cpu:
             _shrink(turn, member, wanted)
         elif roles.holders.get(member.place) is member and request_for(turn.app, member, wanted) != has:
             _grow(turn, member, wanted)
-        elif member.main.running.cpu != has.cpu:
-            turn.wait("Resizing", f"The kubelet on {member.place} has yet to resize the pod {member.name}.")
     _stand_in(turn)
 
 
@@ -129,7 +147,7 @@ def _stand_in(turn: Turn) -> None:
         return
     for member in helpers:
         has, room = member.main.request.cpu, turn.ledger.spare(member.place)
-        if lack <= 0 or rigid(app, member) or member.uid in turn.roles.twins or has != member.held:
+        if lack <= 0 or rigid(app, member) or member.uid in turn.roles.twins or member.resizing:
             continue
         size = min(
             -(-planned // len(helpers)) if app.demand.even else has + lack, app.demand.max_cpu or planned
@@ -151,7 +169,7 @@ def _resized(member: Member, size: int, why: str) -> Event:
 def _abandon_resize(turn: Turn, member: Member) -> bool:
     """Takes back a resize that will not happen, and marks the pod so that it is replaced instead."""
     notice, why = member.pod.resize_pending, None
-    if notice and member.main.request.cpu != member.main.running.cpu:
+    if notice and member.resizing:
         deadline = notice.since + (0 if notice.reason == "Infeasible" else _DEFERRAL_SECONDS)
         why = f"{notice.reason}: {notice.message}"
         if turn.now < deadline and not member.pod.marks.no_resize:
@@ -161,10 +179,7 @@ def _abandon_resize(turn: Turn, member: Member) -> bool:
                 until=deadline,
             )
             return False
-    for action in (Action.GROW, Action.SHRINK):
-        failure = turn.refused[action].failure if action in turn.refused else None
-        if failure and failure.write.uid == member.uid and failure.status in _INVALID and member.pod.node:
-            why = failure.message
+    why = _invalid(turn, member, Action.GROW) or _invalid(turn, member, Action.SHRINK) or why
     if why is None or not turn.may(Action.WEIGH):
         return False
     if not member.pod.marks.no_resize:
@@ -173,6 +188,23 @@ def _abandon_resize(turn: Turn, member: Member) -> bool:
         )
         body = {"metadata": {"annotations": {names.NO_RESIZE: why[:500]}}}
         turn.writes.append(write_to(member.pod, Kind.POD, Action.WEIGH, Verb.PATCH, body, event))
-    if member.main.request.cpu != member.main.running.cpu > 0 and turn.may(Action.SHRINK):
-        turn.writes.append(resize(turn.app, member, member.main.running.cpu, Action.SHRINK))
+    _take_back(turn, member)
     return True
+
+
+def _invalid(turn: Turn, member: Member, action: Action) -> str | None:
+    """What the API server had against the last such resize of this pod, if it will never take it."""
+    failure = turn.refused[action].failure if action in turn.refused else None
+    final = failure and failure.write.uid == member.uid and failure.status in _INVALID and member.pod.node
+    return failure.message if failure and final else None
+
+
+def _take_back(turn: Turn, member: Member) -> None:
+    before, asked, notice = member.main.running, member.main.request, member.pod.resize_pending
+    # Kubernetes 1.33 lets no memory limit fall, not even back to where it was.
+    if notice is None or before == asked or not before.cpu or _invalid(turn, member, Action.SHRINK):
+        return
+    # A shrink may yet happen as we take it back, and only a status with a generation would show that.
+    unseen = before.cpu > asked.cpu and notice.reason != "Infeasible" and not member.pod.observed
+    if not unseen and turn.may(Action.SHRINK):
+        turn.writes.append(_resize_to(turn.app, member, before, Action.SHRINK))

@@ -9,7 +9,7 @@ from semiflex.control.demand import largest_share
 from semiflex.control.intent import open_nodes
 from semiflex.control.overflow import overflow_sizes
 from semiflex.control.problems import leaving
-from semiflex.control.resizes import request_for, resize, rigid
+from semiflex.control.resizes import request_for, resize, rigid, would_restart
 from semiflex.control.turn import Turn
 from semiflex.control.writes import Action
 
@@ -141,8 +141,8 @@ def _spare_node(turn: Turn, share: int, beside: Member) -> str | None:
 
 
 def _wrong_size(app: AppView, member: Member, share: int) -> bool:
-    has = member.main.request
-    return request_for(app, member, share) != has if app.app.adopts else share != has.cpu
+    refused = member.resizing and member.pod.resize_pending is not None
+    return refused or request_for(app, member, share) != member.main.request
 
 
 def _due_for_replacement(turn: Turn) -> Iterator[Member]:
@@ -188,7 +188,10 @@ def _replacement(turn: Turn) -> Start | None:
     move = not urgent(turn)
     if (move or turn.intent.backing_off(turn.now)) and not _may_move(turn):
         return None
-    why = f"it replaces {old.name}, which is not resized in place"
+    cause = (
+        "whose resizePolicy would restart it" if would_restart(app, old) else "which is not resized in place"
+    )
+    why = f"it replaces {old.name}, {cause}"
     return _reserve(turn, Start(node, share, why, old, move=move))
 
 
@@ -212,7 +215,7 @@ def twin_spot(turn: Turn, old: Member) -> tuple[str, int] | None:
 
 def _may_start_small(app: AppView) -> bool:
     """A pod that starts small and grows can take load off the very pod whose room it waits for."""
-    return not app.demand.even and app.spec.disruption.resize == "InPlace" and not app.spec.paused
+    return not app.demand.even and app.resizes_in_place and not app.spec.paused
 
 
 def _overflow(turn: Turn) -> list[Start]:

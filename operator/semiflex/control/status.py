@@ -6,12 +6,13 @@ from semiflex.api.app import AppStatus, Conflict, InstanceStatus
 from semiflex.api.pool import PoolStatus
 from semiflex.api.quantity import format_cpu
 from semiflex.api.schema import Condition, Json, Model
-from semiflex.control.app_view import Member, Obstacle
+from semiflex.control.app_view import AppView, Member, Obstacle
 from semiflex.control.cluster import Kind
 from semiflex.control.consolidation import CONSOLIDATING
 from semiflex.control.endpoints import TrafficReport, Verdict
 from semiflex.control.intent import shares
 from semiflex.control.objects import AppResource, PoolResource
+from semiflex.control.resizes import request_for
 from semiflex.control.snapshot import DEFAULT_POOL, PoolView, Sidelined
 from semiflex.control.turn import Turn
 from semiflex.control.writes import Action, Event, Verb, Write, write_to
@@ -22,6 +23,7 @@ SETTLED = "Settled"
 MOVABLE = "Movable"
 OWNS_ITS_DEPLOYMENT = "OwnsItsDeployment"
 LOAD_MEASURED = "LoadMeasured"
+RESIZABLE = "Resizable"
 
 _MAX_MESSAGE = 1000
 # These pass by themselves, so they are worth a condition but not an event.
@@ -117,10 +119,13 @@ def at_target(turn: Turn) -> bool:
     return (
         len(turn.app.members) == len(roles.holders) == len(goal) > 0
         and not turn.intent.detour
-        and all(
-            m.ready and m.weight == m.held == m.main.promised.cpu == goal[m.place] for m in turn.app.members
-        )
+        and all(_has_share(turn.app, member, goal[member.place]) for member in turn.app.members)
     )
+
+
+def _has_share(app: AppView, member: Member, share: int) -> bool:
+    sized = member.main.request == member.main.promised == request_for(app, member, share)
+    return member.weight == share and member.ready and sized and not member.resizing
 
 
 def _why_not_settled(turn: Turn) -> Obstacle | None:
@@ -189,6 +194,19 @@ def _movable(turn: Turn) -> list[Verdict]:
     return [Verdict(MOVABLE, False, *obstacle)] if obstacle else []
 
 
+def _resizable(app: AppView) -> list[Verdict]:
+    """Present only while the pods overrule `resize: InPlace`."""
+    if app.resizes_in_place or app.spec.disruption.resize == "Replace":
+        return []
+    container = next(filter(app.restarts, app.members)).main
+    resource = "cpu" if "cpu" in container.restarts_for else "memory"
+    message = (
+        f"The container {container.name} has the resizePolicy RestartContainer for {resource}, "
+        "so each new share takes a new pod."
+    )
+    return [Verdict(RESIZABLE, False, "RestartContainer", message)]
+
+
 def _conflicts(conflict: Conflict | None) -> list[Verdict]:
     return [Verdict(OWNS_ITS_DEPLOYMENT, False, conflict.reason, conflict.message)] if conflict else []
 
@@ -207,6 +225,7 @@ def app_status(turn: Turn) -> AppStatus:
         ready,
         settled,
         *_movable(turn),
+        *_resizable(turn.app),
         *_conflicts(intent.conflict),
         *_measured(resource),
         *turn.traffic.verdicts,

@@ -65,7 +65,9 @@ def _warmed(turn: Turn, member: Member, share: int) -> int:
 
 def _weighted(turn: Turn, serving: list[Member]) -> dict[str, int]:
     roles, goal = turn.roles, turn.intent.goal
-    share = {m.uid: min(goal[m.place], m.held) if roles.holders.get(m.place) is m else 0 for m in serving}
+    share = {
+        m.uid: min(goal[m.place], m.max_weight) if roles.holders.get(m.place) is m else 0 for m in serving
+    }
     weights = {m.uid: share[m.uid] and _warmed(turn, m, share[m.uid]) for m in serving}
 
     def readiness_to_help(member: Member) -> tuple[object, ...]:
@@ -83,7 +85,7 @@ def _weighted(turn: Turn, serving: list[Member]) -> dict[str, int]:
     rest = turn.app.need - sum(weights.values())
     if rest > 0:
         for member in sorted(serving, key=readiness_to_help):
-            extra = min(rest, member.held - weights[member.uid])
+            extra = min(rest, member.max_weight - weights[member.uid])
             weights[member.uid] += extra
             rest -= extra
     return weights
@@ -92,10 +94,10 @@ def _weighted(turn: Turn, serving: list[Member]) -> dict[str, int]:
 def _equal_parts(turn: Turn, members: list[Member]) -> dict[str, int]:
     """As much of the load as these pods can carry in shares that differ by one millicore at most."""
     base, extra = divmod(turn.app.need, len(members))
-    if (smallest := min(member.held for member in members)) < base:
+    if (smallest := min(member.max_weight for member in members)) < base:
         base, extra = smallest, len(members)
     roomy = sorted(
-        (m for m in members if m.held > base), key=lambda m: (-turn.intent.goal.get(m.place, 0), m.name)
+        (m for m in members if m.max_weight > base), key=lambda m: (-turn.intent.goal.get(m.place, 0), m.name)
     )
     return {member.uid: base + (member in roomy[:extra]) for member in members}
 
@@ -105,7 +107,7 @@ def _even(turn: Turn, serving: list[Member]) -> dict[str, int]:
 
     def largest(members: list[Member]) -> list[list[Member]]:
         """All of them, then all but the smallest, and so on."""
-        by_size = sorted(members, key=lambda member: (-member.held, member not in holders, member.name))
+        by_size = sorted(members, key=lambda member: (-member.max_weight, member not in holders, member.name))
         return [by_size[:count] for count in range(len(by_size), 0, -1)]
 
     choices = [holders]

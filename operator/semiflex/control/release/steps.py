@@ -19,7 +19,6 @@ from semiflex.control.manifests import gate_patch
 from semiflex.control.release.outcome import (
     FOREVER,
     ReleaseError,
-    container_in,
     decide,
     ordinary_template,
 )
@@ -192,9 +191,8 @@ def _make_room(workload: Workload, release: Release, *, for_cpu: bool) -> tuple[
     pod = workload.pod(member)
     if not member.ready or member.held <= spare:
         return (Change(Kind.POD, pod, {}, Verb.DELETE),)
-    policies = container_in(pod, member.main.name).get("resizePolicy") or ()
     # Less CPU is no cure for a lack of memory or for an anti-affinity, and leaves the pods uneven.
-    if not (spare and for_cpu) or {"resourceName": "cpu", "restartPolicy": "RestartContainer"} in policies:
+    if not (spare and for_cpu) or "cpu" in member.main.restarts_for:
         return ()
     share = member.held - spare
     if member.weight > share:
