@@ -9,8 +9,9 @@ from tests.control.model.world import World
 def cluster():
     """Makes a settled model cluster that runs the given apps."""
 
-    def make(*apps, nodes=4, cpu=8, memory="16Gi", pods=(), **pool):
+    def make(*apps, nodes=4, cpu=8, memory="16Gi", pods=(), minor=37, **pool):
         world = World()
+        world.server.minor = minor
         if isinstance(nodes, int):
             nodes = [objects.node(f"n{index}", cpu, memory) for index in range(nodes)]
         world.add(Kind.POOL, objects.pool(**pool))

@@ -106,7 +106,7 @@ def test_in_a_rush_pods_come_before_budgets():
 
 @pytest.mark.parametrize(("start_seconds", "reports_each"), [(40, 1), (80, 2)])
 def test_in_a_rush_a_slow_start_is_reported_only_after_a_minute(monkeypatch, start_seconds, reports_each):
-    monkeypatch.setattr("tests.control.model.nodes.START_SECONDS", start_seconds)
+    monkeypatch.setattr("tests.control.model.kubelets.START_SECONDS", start_seconds)
     world = World()
     world.add(Kind.POOL, pool())
     world.add(Kind.NODE, *(node(f"n{index}") for index in range(3)))

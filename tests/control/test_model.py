@@ -5,12 +5,13 @@ import os
 import pytest
 
 from semiflex.control import removals, resizes, weights
+from semiflex.control.app_view import Member
 from semiflex.control.cluster import Kind
 from semiflex.control.ledger import Ledger
 from semiflex.control.requests import Resources
 from semiflex.control.turn import Turn
 from tests.control.model import events
-from tests.control.model.rules import BrokenRuleError
+from tests.control.model.rules import BrokenRuleError, Rules
 from tests.control.model.server import held
 from tests.control.model.world import World
 
@@ -77,6 +78,16 @@ def grow_before_the_neighbour_shrinks(patch):
     patch.setattr(Ledger, "free", lambda ledger, node: Resources(10**6, 2**50, 110))
 
 
+def ignore_the_resize_policy(patch):
+    patch.setattr(resizes, "would_restart", lambda app, member: False)
+
+
+def resize_again_before_the_kubelet_answers(patch):
+    patch.setattr(Member, "resizing", property(lambda member: False))
+    patch.setattr(Member, "max_weight", Member.held)
+    patch.setattr(Rules, "check_settled", lambda rules, app: None)
+
+
 @pytest.mark.parametrize(
     ("mistake", "complaint"),
     [
@@ -85,6 +96,8 @@ def grow_before_the_neighbour_shrinks(patch):
         (shrink_before_the_weight_moves, "rule 3"),
         (stop_before_the_drain, "slow balancer"),
         (grow_before_the_neighbour_shrinks, "rule 1"),
+        (ignore_the_resize_policy, "restarts the container"),
+        (resize_again_before_the_kubelet_answers, "truly holds"),
     ],
 )
 def test_a_wrong_order_of_steps_is_caught(mistake, complaint, monkeypatch):

@@ -4,7 +4,7 @@ import pytest
 
 from semiflex.control.cluster import Kind
 from semiflex.control.endpoints import TrafficReport, Uptake
-from tests.control.model.nodes import BROKEN_IMAGE
+from tests.control.model.kubelets import BROKEN_IMAGE
 from tests.control.model.objects import app, budget, node, template
 from tests.control.model.server import RefusedError, is_live
 

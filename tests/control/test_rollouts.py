@@ -3,7 +3,7 @@
 import pytest
 
 from semiflex.control.cluster import Kind
-from tests.control.model.nodes import BROKEN_IMAGE
+from tests.control.model.kubelets import BROKEN_IMAGE
 from tests.control.model.objects import app, budget, node, template
 
 

@@ -2,7 +2,7 @@
 
 from semiflex.control.cluster import Kind
 from tests.control.model import objects
-from tests.control.model.nodes import BROKEN_IMAGE
+from tests.control.model.kubelets import BROKEN_IMAGE, LARGE_IMAGE
 from tests.control.model.rules import app_of
 from tests.control.model.server import RefusedError, is_live
 
@@ -24,18 +24,31 @@ def _app(random, name):
         {"disruption": {"warmUpSeconds": 6}},
         {"disruption": {"resize": "Replace"}},
     ]
-    return objects.app(name, _load(random), f"{random.choice([1, 2, 3, 5])}Gi", **random.choice(extras))
+    # A limit below `memory` is raised to it, and then follows the request.
+    limited = {"resources": {"limits": {"memory": "1Mi"}}}
+    guaranteed = {"resources": {"limits": {"cpu": "1", "memory": "1Mi"}}}
+    container = random.choice([{}, {}, {}, limited, guaranteed])
+    restarts = random.choice([(), (), (), (), (), ("cpu",), ("memory",)])
+    spec = {"template": objects.template(container=container | objects.restarting(*restarts))}
+    if (container or restarts == ("memory",)) and random.random() < 0.6:
+        spec["memoryPerCpu"] = "256Mi"
+    return objects.app(
+        name, _load(random), f"{random.choice([1, 2, 3, 5])}Gi", **spec | random.choice(extras)
+    )
 
 
 def populate(world):
     """Beside the good apps stand three that can never run, and objects that only look like ours."""
     random = world.random
+    world.server.minor = random.choice([33, 37, 37])
     disruption = {"consolidateAfterSeconds": 10, "coolDownSeconds": 10, "startTimeoutSeconds": 40}
     thresholds = {"cpuPercent": random.choice([100, 100, 85])}
     objective = random.choice(["Pack", "Pack", "Pack", "Balance"])
     disruption["maxMovingPods"] = random.choice([1, 5])
     world.add(Kind.POOL, objects.pool(objective=objective, thresholds=thresholds, disruption=disruption))
     world.add(Kind.NODE, *(objects.node(f"n{index}", 8, "10Gi") for index in range(random.randint(3, 7))))
+    for node in world.server.all(Kind.NODE):
+        world.nodes.lag[node["metadata"]["name"]] = random.choice([0, 0, 1, 8])
     world.add(Kind.POD, objects.pod("impostor", "n0", "500m", labels={"semiflex.io/app": "app0"}))
     stranger = {
         "metadata": {"name": "taken", "namespace": objects.NAMESPACE},
@@ -64,8 +77,17 @@ def change_load(world):
     world.edit_app(_some_app(world), cpuLoad=_load(world.random))
 
 
+def dip_in_load(world):
+    """The load is back before a slow kubelet has shown the shrink."""
+    name = _some_app(world)
+    load = world.rules.load(name)
+    world.edit_app(name, cpuLoad=f"{load // 2}m")
+    world.run(world.random.choice([2, 12]))
+    world.edit_app(name, cpuLoad=f"{load}m")
+
+
 def change_image(world):
-    image = world.random.choice(["app:1", "app:2", "app:3", "app:4", BROKEN_IMAGE])
+    image = world.random.choice(["app:1", "app:2", "app:3", LARGE_IMAGE, BROKEN_IMAGE])
     world.edit_app(_some_app(world), template=objects.template(image))
 
 
@@ -89,6 +111,11 @@ def crash_or_recover(world):
         world.nodes.crashed.add(pod["metadata"]["name"])
 
 
+def fill_memory(world):
+    for name in world.random.sample(GOOD_APPS, 3):
+        world.nodes.hoarding.update(world.pod_names(name))
+
+
 def cordon_or_uncordon(world):
     world.patch(Kind.NODE, _some_node(world), {"spec": {"unschedulable": world.random.random() < 0.6}})
 
@@ -108,10 +135,8 @@ def add_node(world):
 
 
 def foreign_pod(world):
-    name = _some_node(world)
-    cpu, memory = world.nodes.usage()[name]
-    if cpu <= 6000 and memory <= 9 * 2**30:
-        world.add(Kind.POD, objects.pod(f"foreign{world.server.version}", name, "2"))
+    """It passes the scheduler by, so only the kubelet asks whether it fits."""
+    world.add(Kind.POD, objects.pod(f"foreign{world.server.version}", _some_node(world), "2"))
 
 
 def odd_node(world):
@@ -148,7 +173,7 @@ def restart_operator(world):
 
 EVENTS = [
     *[change_load] * 8,
-    *[change_image, restart_operator, cordon_or_uncordon] * 2,
+    *[change_image, restart_operator, cordon_or_uncordon, dip_in_load, fill_memory] * 2,
     *[change_memory, pause_or_resume, delete_pod, crash_or_recover, node_down_or_up, replace_node, add_node],
     *[foreign_pod, odd_node, scale_deployment, add_budget, quota_on_or_off],
 ]

@@ -21,6 +21,13 @@ def template(image="app:1", container=None, **pod_spec):
     return {"spec": {"containers": [{"name": "main", "image": image, **(container or {})}], **pod_spec}}
 
 
+def restarting(*resources):
+    """A container's fields, for one that restarts when any of these is resized."""
+    return {
+        "resizePolicy": [{"resourceName": each, "restartPolicy": "RestartContainer"} for each in resources]
+    }
+
+
 def app(name, cpu, memory="1Gi", **spec):
     return {
         "metadata": {"name": name, "namespace": NAMESPACE},

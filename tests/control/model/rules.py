@@ -1,12 +1,12 @@
-"""The rules that no step may break, judged on the server's objects alone."""
+"""The rules that no step may break, judged on the server's objects and on what the containers truly have."""
 
 from collections import Counter, defaultdict, deque
 
-from semiflex.api.quantity import parse_cpu
+from semiflex.api.quantity import parse_cpu, parse_memory
 from semiflex.control.cluster import Kind
-from tests.control.model.nodes import capacity
-from tests.control.model.objects import owner_of
-from tests.control.model.server import held, is_live, is_ready, promised
+from tests.control.model.kubelets import capacity
+from tests.control.model.objects import condition, owner_of
+from tests.control.model.server import amounts, held, is_live, is_ready, promised
 
 BALANCER_LAG = 5
 
@@ -39,8 +39,8 @@ def app_of(pod):
 
 
 class Rules:
-    def __init__(self, server):
-        self.server = server
+    def __init__(self, server, kubelets):
+        self.server, self.kubelets = server, kubelets
         self._weights = defaultdict(deque)  # of each pod, for as long as a slow balancer may use them
 
     def pods(self, app):
@@ -71,6 +71,25 @@ class Rules:
                 f"wrote to {write.name}, which is not ours",
             )
 
+    def check_resize(self, pod, restarted):
+        """Of a running container, as its kubelet makes it."""
+        require(not restarted, f"a resize restarts the container of {pod['metadata']['name']}")
+        self._check_in_force(pod)
+
+    def _check_in_force(self, pod):
+        name, cpu = pod["metadata"]["name"], amounts(self.kubelets.in_force(pod))[0]
+        require(weight(pod) <= cpu, f"rule 3: {name} has a weight of {weight(pod)}m and truly holds {cpu}m")
+
+    def check_settled(self, app):
+        """An app that says AtTarget of its present spec has that spec's sizes in force."""
+        name, spec = app["metadata"]["name"], app["spec"]
+        current = app["status"].get("observedGeneration") == app["metadata"]["generation"]
+        for pod in self.pods(name) if current and condition(app, "Settled").get("status") == "True" else ():
+            has, main = self.kubelets.in_force(pod), pod["spec"]["containers"][0]
+            cpu, memory = amounts(has)
+            due = parse_memory(spec["memory"]) + -(-parse_memory(spec.get("memoryPerCpu", 0)) * cpu // 1000)
+            require(has == main["resources"] and memory == due, f"{name} says AtTarget with {has} in force")
+
     def check_pod_change(self, old, new, before, *, informed):
         """`informed` is false if the world has changed since the step was decided."""
         app, name = app_of(old), old["metadata"]["name"]
@@ -82,6 +101,8 @@ class Rules:
                 weight(new) <= max(held(new), weight(old) if held(new) == held(old) else 0),
                 f"rule 3: {name} has a weight above its CPU",
             )
+        if new and weight(new) > weight(old):
+            self._check_in_force(new)
         if not informed:
             return
         used, ready, weights = self.measure(old)

@@ -46,23 +46,33 @@ def is_live(pod):
     return "deletionTimestamp" not in pod["metadata"] and pod["status"].get("phase") != "Failed"
 
 
-def amounts(resources):
-    requests = resources.get("requests", {})
-    return parse_cpu(requests.get("cpu", 0)), parse_memory(requests.get("memory", 0))
+def amounts(resources, part="requests"):
+    found = resources.get(part, {})
+    return parse_cpu(found.get("cpu", 0)), parse_memory(found.get("memory", 0))
 
 
-def asked(pod):
-    return amounts(pod["spec"]["containers"][0].get("resources", {}))
+def asked(pod, part="requests"):
+    return amounts(pod["spec"]["containers"][0].get("resources", {}), part)
 
 
 def given(pod):
     reports = pod["status"].get("containerStatuses")
-    return amounts(reports[0]["resources"]) if reports else asked(pod)
+    return amounts(reports[0]["resources"]) if reports and "resources" in reports[0] else asked(pod)
+
+
+def sidecars(pod):
+    others = [amounts(each.get("resources", {})) for each in pod["spec"]["containers"][1:]]
+    return tuple(sum(each[i] for each in others) for i in (0, 1))
 
 
 def promised(pod):
-    others = [amounts(each.get("resources", {})) for each in pod["spec"]["containers"][1:]]
-    return tuple(max(asked(pod)[i], given(pod)[i]) + sum(each[i] for each in others) for i in (0, 1))
+    wants, has, beside = asked(pod), given(pod), sidecars(pod)
+    return tuple(max(wants[i], has[i]) + beside[i] for i in (0, 1))
+
+
+def restarts_for(pod):
+    policies = pod["spec"]["containers"][0].get("resizePolicy", ())
+    return {each["resourceName"] for each in policies if each["restartPolicy"] == "RestartContainer"}
 
 
 def held(pod):
@@ -73,6 +83,7 @@ class Server:
     def __init__(self):
         self.now = EPOCH
         self.version = 0
+        self.minor = 37  # of the Kubernetes release
         self.objects = {kind: {} for kind in Kind}
         self.watches = {kind: deque() for kind in Kind}  # (version, time, body, gone)
         self.admit = lambda write: None  # raises RefusedError, as a quota or a webhook would
@@ -139,11 +150,22 @@ class Server:
         else:
             with self.edit(write.kind, body) as draft:
                 merge(draft, write.body)
+                if write.verb is Verb.RESIZE:
+                    self._check_resize(body, draft)
                 # A Deployment's generation also counts changes of its annotations.
                 annotated = draft["metadata"].get("annotations") != body["metadata"].get("annotations")
                 if write.kind is Kind.DEPLOYMENT and annotated and draft["spec"] == body["spec"]:
                     draft["metadata"]["generation"] += 1
         return self.objects[write.kind].get(write.uid)
+
+    def _check_resize(self, old, new):
+        if any(0 < limit < request for request, limit in zip(asked(new), asked(new, "limits"), strict=True)):
+            raise RefusedError(422, "requests must be less than or equal to limits")
+        lowered = asked(new, "limits")[1] < asked(old, "limits")[1]
+        if lowered and self.minor == 33 and "memory" not in restarts_for(old):
+            raise RefusedError(
+                422, "memory limits cannot be decreased unless resizePolicy is RestartContainer"
+            )
 
     def evict(self, pod):
         for budget in self.all(Kind.BUDGET) if is_ready(pod) else ():

@@ -42,7 +42,9 @@ class World:
         self.server = Server()
         self.nodes = Nodes(self.server)
         self.workloads = Workloads(self.server, self._delete_for_replica_set)
-        self.rules = Rules(self.server)
+        self.rules = Rules(self.server, self.nodes)
+        if check:
+            self.nodes.on_resize = self.rules.check_resize
         self.traffic = TrafficReport()
         self.frozen = False  # the watches have silently died
         self.stalled = set()  # kinds whose watch delivers nothing
@@ -125,8 +127,8 @@ class World:
             self._stepped = version
             self.workloads.step()
             self.nodes.step()
-        if self.nodes.landed:
-            self.nodes.landed = False
+        if self.nodes.surprised:
+            self.nodes.surprised = False
             self.disturb()
         if self._deliver() or server.now >= self._due:
             self._decide()
@@ -223,6 +225,8 @@ class World:
             self.rules.check_pod_change(old, new, before, informed=informed)
         elif write.kind is Kind.REPLICA_SET and not informed:
             self._overtaken_at[write.name.rpartition("-")[0]] = server.now
+        elif write.kind is Kind.APP and informed and self.check:
+            self.rules.check_settled(new)
         if flight.controller is not self.controller and write.action is not Action.REPORT:
             self.disturb()
         if self._unlucky() and self._unlucky() and write.verb is not Verb.DELETE:
