@@ -296,8 +296,8 @@ spec:
                       - false
                     pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)(Ki|[numk]|[eE][+-]?[0-9]{1,2})?$
                     x-kubernetes-preserve-unknown-fields: true
-                    description: The largest share of an instance, for an app that cannot use more cores. No limit
-                      when omitted.
+                    description: The largest share of an instance, for an app that cannot use more cores. If it
+                      equals `minCpu`, the load is rounded up to whole instances. No limit when omitted.
                   minZones:
                     default: 1
                     description: The fewest zones (the node label topology.kubernetes.io/zone) that hold an instance.

@@ -144,6 +144,23 @@ def test_among_several_one_is_skipped_and_a_doubtful_one_must_be_named(adopt):
     assert "warning: shop/host mounts the hostPath" in result.stderr
 
 
+@pytest.mark.parametrize(
+    ("cpu", "sidecars", "warned"),
+    [("2", [], True), ("1500m", [], False), ("2", [container("100m", name="proxy")], False)],
+)
+def test_it_warns_where_a_share_could_cost_exclusive_cores(adopt, cpu, sidecars, warned):
+    guaranteed = container(resources={"limits": {"cpu": cpu, "memory": "1Gi"}})
+    result = adopt("-f - a", stdin=dump(workload("a", "x", containers=[guaranteed, *sidecars])))
+    assert ("set instances.minCpu and maxCpu to 2" in result.stderr) == warned
+
+
+@pytest.mark.parametrize(("resource", "warned"), [("cpu", True), ("memory", False)])
+def test_it_warns_where_each_new_share_takes_a_new_pod(adopt, resource, warned):
+    main = container(resizePolicy=[{"resourceName": resource, "restartPolicy": "RestartContainer"}])
+    result = adopt("-f - a", stdin=dump(workload("a", "x", containers=[main])))
+    assert ("RestartContainer for cpu" in result.stderr) == warned
+
+
 def test_the_apps_name_is_short_enough_and_no_other_apps(adopt):
     long = ["x" * 70 + end for end in "ab"]
     cluster = dump(*(workload(name, "x") for name in ("a", *long)), _app("a", "elsewhere"))

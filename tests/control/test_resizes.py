@@ -220,3 +220,38 @@ def test_a_pod_whose_room_was_taken_on_its_way_to_the_kubelet_starts_elsewhere(c
     world.settle()
     assert (taken in world.shares("a"), list(world.shares("a").values())) == (False, [6000])
     assert "OutOfcpu" in world.events("NodeRefused")[0]
+
+
+def guaranteed(cpu):
+    return template(container={"resources": {"limits": {"cpu": cpu, "memory": "1Gi"}}})
+
+
+@pytest.mark.parametrize(
+    ("pods", "load", "reason"),
+    [
+        pytest.param(guaranteed("2"), 2.5, "FractionalShare", id="loses its cores"),
+        pytest.param(guaranteed("2"), 3, None, id="whole share"),
+        pytest.param(guaranteed("1500m"), 2.5, None, id="never had any"),
+        pytest.param(template(container={"resources": {"limits": {"cpu": "2"}}}), 2.5, None, id="Burstable"),
+    ],
+)
+def test_an_app_says_when_its_share_forfeits_exclusive_cores(cluster, pods, load, reason):
+    world = cluster(app("a", 1, template=pods))
+    world.edit_app("a", cpuLoad=load)
+    world.settle()
+    assert world.condition("a", "WholeCores").get("reason") == reason
+    assert len(world.events("FractionalShare")) == bool(reason)
+
+
+@pytest.mark.parametrize("split", ["Even", "Weighted"])
+def test_a_fixed_size_keeps_whole_cores_at_any_load(cluster, split):
+    world = cluster(
+        app("a", 1.5, template=guaranteed("1"), instances={"minCpu": 2, "maxCpu": 2}, split=split)
+    )
+    world.nodes.rigid.update(f"n{index}" for index in range(4))
+    for load, count in ((4.1, 3), (2.5, 2)):
+        world.edit_app("a", cpuLoad=load)
+        world.settle()
+        assert (in_force(world, "a", "limits"), state(world, "a")) == ([(2000, GIB)] * count, "AtTarget")
+    assert world.condition("a")["message"] == "The load of 2500m CPU is served by 2 Ready pods."
+    assert (world.condition("a", "WholeCores"), world.events("Resized")) == ({}, [])

@@ -91,7 +91,8 @@ class Instances(Model):
     min_cpu: Cpu = Field(100, json_schema_extra={"default": "100m"})
     """The smallest share of an instance. Default 100m."""
     max_cpu: Cpu | None = None
-    """The largest share of an instance, for an app that cannot use more cores. No limit when omitted."""
+    """The largest share of an instance, for an app that cannot use more cores. If it equals `minCpu`, the
+    load is rounded up to whole instances. No limit when omitted."""
     min_zones: int = Field(1, ge=1, le=100)
     """The fewest zones (the node label topology.kubernetes.io/zone) that hold an instance. Default 1."""
 

@@ -101,6 +101,7 @@ class Template:
     rules: PlacementRules
     solitary: bool  # its pods refuse a node that has another of them
     limit_ratio: Fraction | None  # of the CPU limit to the request, where the template has a limit
+    exclusive_cores: int  # that its pods would have under the static CPU manager
 
 
 @dataclass(frozen=True, slots=True, eq=False)

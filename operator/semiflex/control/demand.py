@@ -30,6 +30,7 @@ def planner_app(
     *,
     admitted: Footprint | None = None,
     priority: int | None = None,
+    load: int | None = None,
 ) -> App:
     """`admitted` and `priority` come from a real pod, and so include what admission added to the template.
 
@@ -45,9 +46,11 @@ def planner_app(
     limits = spec.instances
     # A request of zero would change the pod's QoS class, and a balancer refuses a weight of zero.
     min_cpu = max(limits.min_cpu, 1)
+    load = spec.cpu_load if load is None else load
     return App(
         name=name,
-        cpu=spec.cpu_load,
+        # Instances of one fixed size can only add up to a multiple of it.
+        cpu=-(-load // min_cpu) * min_cpu if limits.max_cpu == min_cpu else load,
         memory=max(spec.memory + extra.beside.memory, extra.floor.memory),
         # An init container's CPU is a floor, not a sum. Counting it for the smallest share covers them all.
         cpu_overhead=max(extra.beside.cpu, extra.floor.cpu - min_cpu),

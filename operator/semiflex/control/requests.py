@@ -62,6 +62,18 @@ def requests_of(container: Json) -> Resources:
     return Resources.of({**(resources.get("limits") or {}), **(resources.get("requests") or {})})
 
 
+def exclusive_cores(pod_spec: Json, main: str) -> int:
+    """The cores that the static CPU manager would give this container alone: whole ones, if Guaranteed."""
+    found = 0
+    for container in (*pod_spec["containers"], *(pod_spec.get("initContainers") or ())):
+        limit = Resources.of((container.get("resources") or {}).get("limits"))
+        if not (limit.cpu and limit.memory) or requests_of(container) != limit:
+            return 0
+        if container.get("name") == main and limit.cpu % 1000 == 0:
+            found = limit.cpu // 1000
+    return found
+
+
 def footprint(
     pod_spec: Json, main: str | None, measure: Callable[[Json], Resources] = requests_of
 ) -> Footprint:

@@ -186,10 +186,11 @@ def _demand(
     """The newest pod shows what admission adds: injected sidecars, a runtime's overhead, the priority."""
     sample = max(members, key=lambda member: (member.revision, member.pod.created), default=None)
     if sample is None:
-        demand = planner_app(app.key, spec)
+        demand = planner_app(app.key, spec, load=app.load)
     else:
-        demand = planner_app(app.key, spec, admitted=sample.footprint, priority=sample.pod.priority)
-    return within_limit_ranges(replace(demand, cpu=app.load), ranges)
+        admitted, priority = sample.footprint, sample.pod.priority
+        demand = planner_app(app.key, spec, admitted=admitted, priority=priority, load=app.load)
+    return within_limit_ranges(demand, ranges)
 
 
 def _with_at_most(demand: App, instances: int) -> App:

@@ -24,6 +24,7 @@ MOVABLE = "Movable"
 OWNS_ITS_DEPLOYMENT = "OwnsItsDeployment"
 LOAD_MEASURED = "LoadMeasured"
 RESIZABLE = "Resizable"
+WHOLE_CORES = "WholeCores"
 
 _MAX_MESSAGE = 1000
 # These pass by themselves, so they are worth a condition but not an event.
@@ -176,7 +177,7 @@ def _ready(turn: Turn, obstacle: Obstacle | None) -> Verdict:
     pods = f"{count} Ready pod{'' if count == 1 else 's'}"
     if app.served >= app.need and count >= least:
         return Verdict(
-            READY, True, "LoadServed", f"The load of {format_cpu(app.demand.cpu)} CPU is served by {pods}."
+            READY, True, "LoadServed", f"The load of {format_cpu(app.app.load)} CPU is served by {pods}."
         )
     reason, cause = obstacle or ("Converging", "")
     served = f"{format_cpu(min(app.served, app.need))} of {format_cpu(app.need)} CPU is served by {pods}"
@@ -207,6 +208,19 @@ def _resizable(app: AppView) -> list[Verdict]:
     return [Verdict(RESIZABLE, False, "RestartContainer", message)]
 
 
+def _whole_cores(turn: Turn) -> list[Verdict]:
+    """No Node shows its CPU manager's policy, so this goes by what the template asks for."""
+    cores = turn.app.template.exclusive_cores
+    if not cores or not any(share % 1000 for share in turn.intent.target.values()):
+        return []
+    message = (
+        "The template is Guaranteed with whole cores, and a share is not whole. On a node with the static "
+        "CPU manager that pod gets no cores of its own. To keep them, set spec.instances.minCpu and maxCpu "
+        f"to the same whole number, such as {cores}."
+    )
+    return [Verdict(WHOLE_CORES, False, "FractionalShare", message)]
+
+
 def _conflicts(conflict: Conflict | None) -> list[Verdict]:
     return [Verdict(OWNS_ITS_DEPLOYMENT, False, conflict.reason, conflict.message)] if conflict else []
 
@@ -226,6 +240,7 @@ def app_status(turn: Turn) -> AppStatus:
         settled,
         *_movable(turn),
         *_resizable(turn.app),
+        *_whole_cores(turn),
         *_conflicts(intent.conflict),
         *_measured(resource),
         *turn.traffic.verdicts,

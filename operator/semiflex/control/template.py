@@ -12,7 +12,7 @@ from semiflex.control.app_view import Obstacle, Template
 from semiflex.control.demand import planner_app
 from semiflex.control.eligibility import PlacementRules, repels_itself
 from semiflex.control.objects import AppResource, Deployment
-from semiflex.control.requests import Resources, requests_of
+from semiflex.control.requests import Resources, exclusive_cores, requests_of
 
 
 def template_of(app: AppResource, deployment: Deployment | None, nominal_cpu: int) -> Template | Obstacle:
@@ -67,4 +67,5 @@ def _template(app: AppResource, spec: AppSpec, manifest: Json, pod_template: Jso
         PlacementRules.of(pod),
         repels_itself(pod, labels),
         Fraction(limit, request) if limit and request else None,
+        exclusive_cores(pod, spec.main_container),
     )

@@ -16,7 +16,7 @@ from semiflex.cli.text import cores
 from semiflex.control.eligibility import repels_itself
 from semiflex.control.objects import AppResource
 from semiflex.control.pod import Pod
-from semiflex.control.requests import Resources
+from semiflex.control.requests import Resources, exclusive_cores
 from semiflex.control.snapshot import DEFAULT_POOL
 
 
@@ -172,6 +172,13 @@ def _warnings(deployment: Workload, inventory: Inventory, container: str) -> lis
             "keeps its pods on different nodes, so adopting or releasing it needs a node without one of "
             "them for each new pod"
         )
+    if whole := exclusive_cores(deployment.template["spec"], container):
+        found.append(
+            "is Guaranteed with whole cores, which the static CPU manager reserves for it only while its "
+            f"shares are whole; if your nodes use that, set instances.minCpu and maxCpu to {whole}"
+        )
+    if "cpu" in deployment.sample.container(container).restarts_for:
+        found.append("has the resizePolicy RestartContainer for cpu, so each new share takes a new pod")
     largest = max(deployment.requests, key=lambda name: deployment.requests[name].cpu)
     if (most := deployment.requests[largest].cpu) > deployment.requests[container].cpu:
         found.append(
