@@ -13,7 +13,7 @@ RELEASES = pytest.mark.parametrize("minor", [33, 37], ids=["1.33", "1.37"])
 
 
 def in_force(world, name, part="requests"):
-    return [amounts(world.nodes.in_force(each), part) for each in world.rules.pods(name)]
+    return [amounts(world.nodes.in_force(e), part) for e in world.rules.pods(name) if "nodeName" in e["spec"]]
 
 
 def state(world, name):
@@ -255,3 +255,23 @@ def test_a_fixed_size_keeps_whole_cores_at_any_load(cluster, split):
         assert (in_force(world, "a", "limits"), state(world, "a")) == ([(2000, GIB)] * count, "AtTarget")
     assert world.condition("a")["message"] == "The load of 2500m CPU is served by 2 Ready pods."
     assert (world.condition("a", "WholeCores"), world.events("Resized")) == ({}, [])
+
+
+def test_where_no_limit_may_fall_an_adopted_app_serves_on_until_its_template_is_lowered(cluster):
+    world = cluster(minor=33)
+    adopt(world, {})
+    world.edit_app("a", memory="1Gi")
+    world.run(60)
+    assert (state(world, "a"), in_force(world, "a")) == ("PlaceRefused", [(2000, 2 * GIB)])
+    lower = {"name": "main", "resources": {part: {"memory": "1Gi"} for part in ("requests", "limits")}}
+    world.patch(Kind.DEPLOYMENT, "a", {"spec": {"template": {"spec": {"containers": [lower]}}}})
+    world.settle(quiet=130)
+    assert (state(world, "a"), in_force(world, "a", "limits")) == ("AtTarget", [(0, GIB)])
+
+
+def test_a_pod_that_waits_for_a_node_and_may_not_shrink_is_made_anew(cluster):
+    limited = app("a", 14, template=template(container=LIMITED), memoryPerCpu="512Mi")
+    world = cluster(limited, nodes=1, minor=33)
+    world.edit_app("a", cpuLoad=10)
+    world.run(30)
+    assert [asked(each)[0] for each in world.rules.pods("a") if "nodeName" not in each["spec"]] == [2000]

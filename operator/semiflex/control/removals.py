@@ -19,7 +19,9 @@ def removable(turn: Turn) -> list[Member]:
     found = []
     if turn.planning.answered and not awaiting_binding(turn):
         by_size = sorted(roles.floating, key=lambda member: (-member.held, member.name))
-        found += by_size[len(overflow_sizes(turn)) :]
+        wanted = len(overflow_sizes(turn))
+        # One that cannot be given its new size is made anew.
+        found += by_size[wanted:] + [each for each in by_size[:wanted] if turn.invalid(Action.PLACE, each)]
     found += [twin for twin in roles.understudies if _pointless(turn, twin)]
     found += [member for member in roles.holders.values() if _in_the_way(turn, member)]
     for member in sorted(roles.surplus, key=lambda member: (not member.new, member.ready, member.name)):
@@ -127,6 +129,8 @@ def _why(turn: Turn, member: Member) -> str:
         return f"the node does not suit it ({refusal.message.rstrip('.')})"
     if turn.roles.superseded(member):
         return f"{turn.roles.twins[member.uid].name} has taken its place"
+    if turn.invalid(Action.PLACE, member):
+        return "it cannot be given the size that the load needs now"
     if not member.place:
         return "the load that it stood for has room now"
     if node is None:

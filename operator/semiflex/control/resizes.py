@@ -19,7 +19,6 @@ from semiflex.control.turn import Turn
 from semiflex.control.writes import Action, Event, Verb, Write, write_to
 
 _DEFERRAL_SECONDS = 10
-_INVALID = (400, 422)
 
 
 def rigid(app: AppView, member: Member) -> bool:
@@ -179,7 +178,8 @@ def _abandon_resize(turn: Turn, member: Member) -> bool:
                 until=deadline,
             )
             return False
-    why = _invalid(turn, member, Action.GROW) or _invalid(turn, member, Action.SHRINK) or why
+    if member.pod.node:
+        why = turn.invalid(Action.GROW, member) or turn.invalid(Action.SHRINK, member) or why
     if why is None or not turn.may(Action.WEIGH):
         return False
     if not member.pod.marks.no_resize:
@@ -192,17 +192,10 @@ def _abandon_resize(turn: Turn, member: Member) -> bool:
     return True
 
 
-def _invalid(turn: Turn, member: Member, action: Action) -> str | None:
-    """What the API server had against the last such resize of this pod, if it will never take it."""
-    failure = turn.refused[action].failure if action in turn.refused else None
-    final = failure and failure.write.uid == member.uid and failure.status in _INVALID and member.pod.node
-    return failure.message if failure and final else None
-
-
 def _take_back(turn: Turn, member: Member) -> None:
     before, asked, notice = member.main.running, member.main.request, member.pod.resize_pending
     # Kubernetes 1.33 lets no memory limit fall, not even back to where it was.
-    if notice is None or before == asked or not before.cpu or _invalid(turn, member, Action.SHRINK):
+    if notice is None or before == asked or not before.cpu or turn.invalid(Action.SHRINK, member):
         return
     # A shrink may yet happen as we take it back, and only a status with a generation would show that.
     unseen = before.cpu > asked.cpu and notice.reason != "Infeasible" and not member.pod.observed

@@ -224,7 +224,8 @@ def _overflow(turn: Turn) -> list[Start]:
     sizes = overflow_sizes(turn)
     waiting = sorted(turn.roles.floating, key=lambda member: (-member.held, member.name))
     for member, size in zip(waiting, sizes, strict=False):
-        if member.main.request.cpu != size and turn.may(Action.PLACE):
+        resizable = not turn.invalid(Action.PLACE, member)
+        if member.main.request.cpu != size and resizable and turn.may(Action.PLACE):
             turn.writes.append(resize(turn.app, member, size, Action.PLACE))
     if sizes and any(n.joining and turn.now < n.created + _JOINING_SECONDS for n in turn.pool.nodes.values()):
         turn.wait("NodesJoining", "A new node is about to become usable.", until=turn.now + 1)

@@ -12,12 +12,13 @@ from semiflex.control.requests import Resources
 from semiflex.control.roles import Roles
 from semiflex.control.setbacks import Setback
 from semiflex.control.snapshot import Pool
-from semiflex.control.writes import Action, Write
+from semiflex.control.writes import Action, Verb, Write
 from semiflex.planner.model import Unplaced
 
 # How long one app may keep another, whose load is not served, waiting for room.
 SLOW_SECONDS = 15
 _BALANCER_PATIENCE = 60
+_INVALID = (400, 422)
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +96,13 @@ class Turn:
             f"{action}Refused", setback.failure.message, until=setback.retry_at, stuck=setback.count > 2
         )
         return self.now >= setback.retry_at
+
+    def invalid(self, action: Action, member: Member) -> str | None:
+        """What the API server had against the last such resize of this pod, if it will never take it."""
+        failure = self.refused[action].failure if action in self.refused else None
+        if failure is None or (failure.write.uid, failure.write.verb) != (member.uid, Verb.RESIZE):
+            return None
+        return failure.message if failure.status in _INVALID else None
 
     def on_fresh_data(self) -> bool:
         self.wants_fresh = True
