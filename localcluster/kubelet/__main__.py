@@ -40,8 +40,8 @@ class Kubelets:
             self._pods[uid][0].update(manifest)
             return
         node = self._node(manifest["spec"]["nodeName"])
-        pod = Pod(manifest, node, str(next(self._addresses)), self._settings["start_seconds"])
-        self._pods[uid] = pod, self._tasks.create_task(pod.run(self._client))
+        pod = Pod(manifest, node, self._client, str(next(self._addresses)), self._settings["start_seconds"])
+        self._pods[uid] = pod, self._tasks.create_task(pod.run())
 
     def pod_gone(self, manifest: Json) -> None:
         self._pods.pop(manifest["metadata"]["uid"])[1].cancel()
@@ -65,6 +65,7 @@ async def run(settings: Json) -> None:
     )
     async with session, asyncio.TaskGroup() as tasks:
         client = Client(session)
+        await client.learn_release()
         kubelets = Kubelets(client, tasks, settings)
         tasks.create_task(client.follow(path_of("nodes"), "", kubelets.node_changed, kubelets.node_gone))
         tasks.create_task(

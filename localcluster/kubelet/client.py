@@ -21,22 +21,31 @@ def timestamp(*, microseconds: bool = False) -> str:
 class Client:
     def __init__(self, session: aiohttp.ClientSession) -> None:
         self._session = session
+        self.release = 0, 0
 
-    async def write(
-        self, method: str, path: str, body: Json, kind: str = "strategic-merge-patch+json"
-    ) -> None:
+    async def learn_release(self) -> None:
+        version = await self.request("GET", "/version")
+        assert version
+        major, minor = version["gitVersion"].removeprefix("v").split(".")[:2]
+        self.release = int(major), int(minor)
+
+    async def request(
+        self, method: str, path: str, body: Json | None = None, kind: str = "strategic-merge-patch+json"
+    ) -> Json | None:
         """Repeat until the server has judged the request. A refusal is logged: the next event corrects it."""
-        headers = {"Content-Type": f"application/{kind}"}
+        headers = {} if body is None else {"Content-Type": f"application/{kind}"}
+        data = None if body is None else json.dumps(body)
         while True:
             try:
-                async with self._session.request(
-                    method, path, data=json.dumps(body), headers=headers
-                ) as reply:
+                async with self._session.request(method, path, data=data, headers=headers) as reply:
                     text = await reply.text()
+                if reply.ok:
+                    answer: Json = json.loads(text)
+                    return answer
                 if reply.status < 500 and reply.status != 429:
-                    if not reply.ok and reply.status != 404:
+                    if reply.status != 404:
                         _log.warning("%s %s: %s", method, path, text)
-                    return
+                    return None
             except aiohttp.ClientError as error:
                 _log.warning("%s %s: %r", method, path, error)
             await asyncio.sleep(_RETRY_SECONDS)

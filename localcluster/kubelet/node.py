@@ -4,11 +4,9 @@ import asyncio
 from contextlib import suppress
 
 from localcluster.api import Json, condition, path_of
+from localcluster.kubelet.admission import Claim, Refusal, refusals
 from localcluster.kubelet.client import Client, timestamp
 from localcluster.kubelet.faults import FAULT, NodeFault
-from localcluster.kubelet.resources import amount, requested
-
-_RESOURCES = ("pods", "cpu", "memory")
 
 
 class Node:
@@ -17,7 +15,7 @@ class Node:
     def __init__(self, name: str) -> None:
         self.name = name
         self.manifest: Json | None = None
-        self._allocations: dict[str, dict[str, int]] = {}
+        self._allocations: dict[str, Claim] = {}
         self._changed = asyncio.Event()
         # Each pod's wake-up call: any change of the node or of its free room may let a pod proceed.
         self.listeners: set[asyncio.Event] = set()
@@ -35,19 +33,16 @@ class Node:
         self._changed.set()
         self._wake_pods()
 
-    def allocate(self, uid: str, spec: Json) -> tuple[str, str] | None:
-        """Give a pod what its spec asks for, or return the resource that is short and the kubelet's words."""
-        assert self.manifest
-        wanted = {resource: requested(resource, spec) for resource in _RESOURCES}
-        for resource, need in wanted.items():
-            capacity = amount(resource, self.manifest["status"]["allocatable"][resource])
-            used = sum(held[resource] for other, held in self._allocations.items() if other != uid)
-            if need and used + need > capacity:
-                numbers = f"requested: {need}, used: {used}, capacity: {capacity}"
-                return resource, f"Node didn't have enough resource: {resource}, {numbers}"
+    def allocate(self, pod: Json, fresher_node: Json | None = None) -> Refusal | None:
+        """Give a pod what its spec asks for, or say why not."""
+        node, uid = fresher_node or self.manifest, pod["metadata"]["uid"]
+        assert node
+        others = [claim for other, claim in self._allocations.items() if other != uid]
+        if refusal := next(refusals(pod, node, others), None):
+            return refusal
         if uid in self._allocations:
             self._wake_pods()
-        self._allocations[uid] = wanted
+        self._allocations[uid] = Claim.of(pod["spec"], node)
         return None
 
     def release(self, uid: str) -> None:
@@ -71,7 +66,7 @@ class Node:
             "spec": {"holderIdentity": self.name, "renewTime": timestamp(microseconds=True)},
         }
         path = path_of("leases", self.name, "kube-node-lease")
-        await client.write("PATCH", f"{path}?fieldManager=kubelet&force=true", lease, "apply-patch+yaml")
+        await client.request("PATCH", f"{path}?fieldManager=kubelet&force=true", lease, "apply-patch+yaml")
         status, reason = ("True", "KubeletReady") if self.is_up else ("False", "KubeletNotReady")
         if condition(manifest, "Ready").get("status") != status:
             times = {"lastHeartbeatTime": timestamp(), "lastTransitionTime": timestamp()}
@@ -79,7 +74,7 @@ class Node:
             for pressure in ("MemoryPressure", "DiskPressure", "PIDPressure"):
                 conditions.append({"type": pressure, "status": "False", "reason": "", "message": "", **times})
             body = {"status": {"conditions": conditions}}
-            await client.write("PATCH", path_of("nodes", f"{self.name}/status"), body)
+            await client.request("PATCH", path_of("nodes", f"{self.name}/status"), body)
 
     def _wake_pods(self) -> None:
         for listener in self.listeners:

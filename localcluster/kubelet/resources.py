@@ -24,6 +24,11 @@ def amount(resource: str, quantity: str) -> int:
     )
 
 
+def lasting_containers(spec: Json) -> list[Json]:
+    sidecars = [each for each in spec.get("initContainers", []) if each.get("restartPolicy") == "Always"]
+    return [*spec["containers"], *sidecars]
+
+
 def requested(resource: str, spec: Json, overrides: Mapping[str, Json] | None = None) -> int:
     """A pod's effective request. `overrides` gives containers other `resources` than the spec does."""
 

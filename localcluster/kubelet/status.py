@@ -3,38 +3,84 @@
 from dataclasses import dataclass, field
 
 from localcluster.api import Json, condition
+from localcluster.kubelet.admission import Refusal
 from localcluster.kubelet.client import timestamp
 
 _RESIZE_CONDITIONS = ("PodResizePending", "PodResizeInProgress")
 
 
+@dataclass(frozen=True)
+class Allocation:
+    """The kubelet's answer to one generation of a pod's spec."""
+
+    generation: int
+    # Each container's granted `resources`, and the generation that asked for them.
+    sizes: dict[str, Json]
+    granted_generation: int
+    pending: Refusal | None = None
+
+
+@dataclass
+class Container:
+    name: str
+    state: Json = field(default_factory=lambda: {"waiting": {"reason": "ContainerCreating"}})
+    last_state: Json = field(default_factory=dict)
+    restarts: int = 0
+    ready: bool = False
+    # The `resources` in force. None until the container has been created.
+    size: Json | None = None
+
+    @property
+    def is_running(self) -> bool:
+        return "running" in self.state
+
+    def run(self, size: Json) -> None:
+        if "terminated" in self.state:
+            self.last_state = self.state
+        self.restarts += self.size is not None
+        self.state, self.size = {"running": {"startedAt": timestamp()}}, size
+
+    def terminate(self, exit_code: int, reason: str) -> None:
+        started = self.state.get("running", {}).get("startedAt", timestamp())
+        self.state, self.ready = _terminated(exit_code, reason, started, timestamp()), False
+
+    def back_off(self) -> None:
+        waiting = {"reason": "CrashLoopBackOff", "message": "back-off restarting failed container"}
+        self.last_state, self.state = self.state, {"waiting": waiting}
+
+
 @dataclass
 class PodState:
     address: str
+    containers: dict[str, Container]
+    # The one that is being worked on, which may be behind the one that the node has granted.
+    allocation: Allocation
     start_time: str = field(default_factory=timestamp)
     phase: str = "Pending"
-    ready: bool = False
-    restarts: int = 0
-    # The `state` of every container.
-    containers: Json = field(default_factory=lambda: {"waiting": {"reason": "ContainerCreating"}})
-    # Each container's `resources`: as the kubelet has granted them, and as they are in force.
-    allocated: dict[str, Json] = field(default_factory=dict)
-    actual: dict[str, Json] = field(default_factory=dict)
-    # Both are a reason and a message.
-    rejection: tuple[str, str] | None = None
-    resize_pending: tuple[str, str] | None = None
+    rejection: Refusal | None = None
+    resize_error: str = ""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.phase in ("Succeeded", "Failed")
+
+    def to_resize(self) -> list[Container]:
+        sizes = self.allocation.sizes
+        return [
+            each for each in self.containers.values() if each.is_running and each.size != sizes[each.name]
+        ]
 
 
-def lasting_containers(spec: Json) -> list[Json]:
-    sidecars = [each for each in spec.get("initContainers", []) if each.get("restartPolicy") == "Always"]
-    return [*spec["containers"], *sidecars]
-
-
-def status_patch(pod: Json, state: PodState) -> Json:
+def status_patch(pod: Json, state: PodState, *, with_generations: bool) -> Json:
     """The part of the wanted status that `pod` does not show yet, as a strategic merge patch."""
-    wanted: Json = {"phase": state.phase, "observedGeneration": pod["metadata"]["generation"]}
+    wanted: Json = {"phase": state.phase}
+    if with_generations:
+        wanted["observedGeneration"] = state.allocation.generation
     if state.rejection:
-        wanted |= {"reason": state.rejection[0], "message": f"Pod was rejected: {state.rejection[1]}"}
+        wanted |= {
+            "reason": state.rejection.reason,
+            "message": f"Pod was rejected: {state.rejection.message}",
+        }
     else:
         wanted |= {
             "startTime": state.start_time,
@@ -45,57 +91,60 @@ def status_patch(pod: Json, state: PodState) -> Json:
         if init_containers := pod["spec"].get("initContainers"):
             wanted["initContainerStatuses"] = [_container_status(each, state) for each in init_containers]
     patch = {key: value for key, value in wanted.items() if pod["status"].get(key) != value}
-    if not state.rejection and (conditions := _changed_conditions(pod, state, "containerStatuses" in patch)):
+    if not state.rejection and (conditions := _changed_conditions(pod, state, with_generations)):
         patch["conditions"] = conditions
     return patch
 
 
-def _container_status(container: Json, state: PodState) -> Json:
-    name = container["name"]
-    status = {"name": name, "image": container["image"], "imageID": "", "lastState": {}}
-    if name not in state.allocated:
-        finished = {"terminated": terminated(0, "Completed", state.start_time)}
-        return status | {"state": finished, "ready": True, "started": False, "restartCount": 0}
-    running = "running" in state.containers
+def _container_status(spec: Json, state: PodState) -> Json:
+    status = {"name": spec["name"], "image": spec["image"], "imageID": ""}
+    if not (container := state.containers.get(spec["name"])):
+        finished = _terminated(0, "Completed", state.start_time, state.start_time)
+        container = Container(spec["name"], finished, ready=True)
     status |= {
-        "state": state.containers,
-        "ready": state.ready,
-        "started": running,
-        "restartCount": state.restarts,
+        "state": container.state,
+        "lastState": container.last_state,
+        "ready": container.ready,
+        "started": container.is_running,
+        "restartCount": container.restarts,
     }
-    if requests := state.allocated[name].get("requests"):
-        status["allocatedResources"] = requests
-    if state.phase != "Pending":
-        status["resources"] = state.actual[name]
+    if container.size is not None:
+        granted = state.allocation.sizes[container.name]
+        status["resources"] = container.size if container.is_running else granted
+        if requests := granted.get("requests"):
+            status["allocatedResources"] = requests
     return status
 
 
-def terminated(exit_code: int, reason: str, at: str) -> Json:
-    return {"exitCode": exit_code, "reason": reason, "startedAt": at, "finishedAt": at}
+def _terminated(exit_code: int, reason: str, started: str, finished: str) -> Json:
+    times = {"startedAt": started, "finishedAt": finished}
+    return {"terminated": {"exitCode": exit_code, "reason": reason, **times}}
 
 
-def _changed_conditions(pod: Json, state: PodState, containers_change: bool) -> list[Json]:
-    readiness = ("True", "", "") if state.ready else ("False", "ContainersNotReady", "")
-    wanted = {"Initialized": ("True", "", ""), "ContainersReady": readiness, "Ready": readiness}
-    if state.resize_pending:
-        wanted["PodResizePending"] = ("True", *state.resize_pending)
-    if state.actual != state.allocated:
-        wanted["PodResizeInProgress"] = ("True", "", "")
-    # `pod` may not show our last write yet, and a resize must end in the same write as its condition.
-    unsure = containers_change and pod["status"].get("conditions")
+def _changed_conditions(pod: Json, state: PodState, with_generations: bool) -> list[Json]:
+    allocation = state.allocation
+    true = "True", "", "", allocation.generation
+    ready = all(each.ready for each in state.containers.values())
+    readiness = true if ready else ("False", "ContainersNotReady", "", allocation.generation)
+    wanted = {"Initialized": true, "ContainersReady": readiness, "Ready": readiness}
+    if (pending := allocation.pending) and not state.has_ended:
+        wanted["PodResizePending"] = "True", pending.reason, pending.message, allocation.generation
+    if state.to_resize():
+        error = state.resize_error
+        wanted["PodResizeInProgress"] = "True", error and "Error", error, allocation.granted_generation
     changes: list[Json] = [
         {"type": kind, "$patch": "delete"}
         for kind in _RESIZE_CONDITIONS
-        if kind not in wanted and (unsure or condition(pod, kind))
+        if kind not in wanted and condition(pod, kind)
     ]
-    for kind, (status, reason, message) in wanted.items():
+    for kind, (status, reason, message, generation) in wanted.items():
         old = condition(pod, kind)
         new = {
             "type": kind,
             "status": status,
             "reason": reason or None,
             "message": message or None,
-            "observedGeneration": pod["metadata"]["generation"],
+            "observedGeneration": generation if with_generations else None,
         }
         if any(old.get(key) != value for key, value in new.items()):
             since = old["lastTransitionTime"] if old.get("status") == status else timestamp()

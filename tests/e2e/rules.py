@@ -95,6 +95,8 @@ class Replay:
 
     def _node_has_room(self, old, pod):
         name = pod["spec"].get("nodeName")
+        if old and old["spec"] == pod["spec"]:
+            return  # A slow kubelet may only now report a grant that it has since taken back.
         for resource in ("cpu", "memory"):
             if promised(resource, pod) > promised(resource, old) and name in self._objects["nodes"]:
                 room = amount(resource, self._objects["nodes"][name]["status"]["allocatable"][resource])
@@ -117,7 +119,8 @@ class Replay:
 
     def _weight_is_held(self, old, pod):
         raised = weight(pod) > (weight(old) if old else 0)
-        shrunk = old and asked_cpu(pod) < asked_cpu(old)
+        # By the spec, or by an earlier resize that a slow kubelet puts in force only now.
+        shrunk = old and (asked_cpu(pod) < asked_cpu(old) or (is_live(pod) and held_cpu(pod) < held_cpu(old)))
         if raised and not is_live(pod):
             yield "Rule 3: a pod that is not Ready got weight"
         if (raised or shrunk) and weight(pod) > held_cpu(pod):

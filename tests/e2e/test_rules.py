@@ -73,6 +73,9 @@ def test_a_move_in_the_right_order_and_a_crash_break_no_rule():
             [pod("new", "n2", cpu=1000, weight=1000), pod("old", "n1", cpu=3000, held=4000, weight=4000)],
             id="shrunk-before-the-weight",
         ),
+        pytest.param(
+            3, [pod("old", "n1", cpu=4000, held=3000, weight=4000)], id="shrunk-late-by-the-kubelet"
+        ),
         pytest.param(4, [pod("new", "n1", cpu=100, weight=100)], id="two-on-a-node"),
     ],
 )
