@@ -1,11 +1,13 @@
 """How `semiflex run` starts. Where it cannot work: one clear line, and exit status 1."""
 
+import json
 import os
 import socket
 import subprocess
 
 import pytest
 
+from localcluster.apps import pool_manifest
 from localcluster.cluster import LocalCluster
 from localcluster.process import Process, installed_program, wait_for
 
@@ -51,6 +53,17 @@ def test_a_replica_outside_the_cluster_contends_for_the_installed_ones_lease(clu
     with Process(command, cluster.directory / "outside.log", env=environment):
         wait_for(lambda: cluster.api.find("leases", "semiflex", "semiflex-system"), "the Lease")
     assert cluster.api.find("leases", "semiflex", "default") is None
+
+
+def test_the_debug_log_is_json_with_kopfs_messages_and_without_the_token(cluster):
+    cluster.api.apply(pool_manifest("logged"))
+    command = [installed_program("semiflex"), "run", "--log-level=debug", "--lease-name=debug"]
+    environment = {"KUBECONFIG": str(cluster.kubeconfig)}
+    with Process(command, cluster.directory / "debug.log", env=environment) as operator:
+        operator.wait_until(lambda: "kopf.objects" in operator.output(), "a message about an object")
+    records = [json.loads(line) for line in operator.output().splitlines()]
+    assert "logged" in {record["k8s_ref"]["name"] for record in records if "k8s_ref" in record}
+    assert cluster.control_plane.token not in operator.output()
 
 
 def test_missing_definitions_come_with_their_cure(cluster):

@@ -6,5 +6,5 @@ The work is kept apart from the flags, so that only the command that runs pays f
 - `plan --cluster` and `adopt` (in `adopting`): `survey`.
 - `status` and `explain`: `inspecting`.
 - `release`: `releasing`.
-- `run`: the package `kube`.
+- `run`: the package `kube`, and `log`.
 """

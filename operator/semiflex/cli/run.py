@@ -1,6 +1,4 @@
-"""`semiflex run`: the operator's flags and its log."""
-
-import logging
+"""`semiflex run`: the operator's flags."""
 
 import click
 
@@ -8,21 +6,6 @@ from semiflex.cli.load_options import load_options
 from semiflex.cli.traffic_options import HOST_PORT, traffic_options
 from semiflex.load.settings import LoadSettings
 from semiflex.traffic.settings import Address, TrafficSettings
-
-
-def _log_as_json(level: str) -> None:
-    from pythonjsonlogger.json import JsonFormatter
-
-    handler = logging.StreamHandler()
-    renamed = {"levelname": "level", "name": "logger"}
-    handler.setFormatter(
-        JsonFormatter("{levelname}{name}{message}", style="{", timestamp="time", rename_fields=renamed)
-    )
-    logging.basicConfig(level=logging.WARNING, handlers=[handler])
-    logging.captureWarnings(True)
-    logging.getLogger("semiflex").setLevel(level.upper())
-    # kopf reports each retry and each feature that we turn off. Our own watches tell of an outage once.
-    logging.getLogger("kopf").setLevel(logging.DEBUG if level == "debug" else logging.CRITICAL)
 
 
 @click.command()
@@ -75,10 +58,11 @@ def run(
     """Start the operator, in a cluster or with KUBECONFIG. Nothing listens unless a flag asks for it."""
     import asyncio
 
+    from semiflex.cli.log import log_as_json
     from semiflex.kube.operator import Settings, operate
     from semiflex.traffic.balancer import StartError
 
-    _log_as_json(log_level)
+    log_as_json(log_level)
     settings = Settings(
         metrics_address,
         lease_namespace,
