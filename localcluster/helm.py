@@ -1,4 +1,4 @@
-"""Run Helm on the chart, and generate the plain manifests in deploy/: `python -m localcluster.helm`."""
+"""Run Helm on the chart, and generate its copy of crds/ and deploy/*.yaml: `python -m localcluster.helm`."""
 
 import json
 import re
@@ -48,8 +48,13 @@ def helm(*arguments: str | Path, kubeconfig: Path | None = None, values: Json | 
 def generated_files() -> dict[Path, str]:
     install = helm("template", "semiflex", CHART, values={"crds": False})
     only_taints = "--show-only=templates/taint-nodes.yaml"
-    taints = helm("template", "semiflex", CHART, only_taints, values={"taintNodes": True})
+    taints = helm("template", "semiflex", CHART, only_taints, values={"crds": False, "taintNodes": True})
+    # Copies, since Flux drops a link that leads out of the chart.
+    definitions = {
+        CHART / "files/crds" / path.name: path.read_text() for path in CHECKOUT.glob("crds/*.yaml")
+    }
     return {
+        **definitions,
         CHART.parent / "install.yaml": f"{_GENERATED}{_INSTALL_HEAD}{_tidied(install)}",
         CHART.parent / "taint-nodes.yaml": f"{_GENERATED}{_TAINTS_HEAD}{_tidied(taints)}",
     }

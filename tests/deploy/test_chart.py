@@ -77,6 +77,10 @@ def test_the_crds_are_those_of_the_repository(everything):
         assert everything[each["kind"], each["metadata"]["name"]]["spec"] == each["spec"]
 
 
+def test_the_chart_holds_no_link():
+    assert [path for path in CHART.rglob("*") if path.is_symlink()] == []
+
+
 def test_every_flag_of_the_operator_has_a_value_and_each_file_is_mounted(everything):
     basic = {"load": {"prometheus": PROMETHEUS | {"username": "me", "passwordKey": "password"}}}
     given = set()

@@ -1,4 +1,4 @@
-{{- /* Templates, because Helm never upgrades a chart's crds/ folder. files/crds links to the repository's crds/. */}}
+{{- /* Templates, because Helm never upgrades a chart's crds/ folder. files/crds is a generated copy of crds/. */}}
 {{- if and .Values.sharedObjects .Values.crds }}
 {{- range $path, $_ := .Files.Glob "files/crds/*.yaml" }}
 {{- $definition := $.Files.Get $path | fromYaml }}
@@ -7,6 +7,6 @@
 ---
 {{ toYaml $definition }}
 {{- else }}
-{{- fail "files/crds is not a link to crds/ in this checkout. Apply crds/ with kubectl, and set crds=false." }}
+{{- fail "this copy of the chart has no files/crds. Apply crds/ with kubectl, and set crds=false." }}
 {{- end }}
 {{- end }}
