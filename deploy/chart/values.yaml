@@ -22,7 +22,7 @@ lease:
   seconds: 15
 # debug, info or warning.
 logLevel: info
-# 0.0.0.0, or "::" where pods have IPv6 addresses.
+# 0.0.0.0, or "::" for both IPv6 and IPv4.
 listenAddress: 0.0.0.0
 
 # What a cluster has only once: the CRDs, the admission policy, the users' roles and the priority class.

@@ -16,7 +16,8 @@ async def listening(application: web.Application, address: Address, flag: str) -
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, address.host, address.port).start()
+            # asyncio makes a socket on `::` refuse IPv4. Without a host it makes one for each family.
+            await web.TCPSite(runner, None if address.is_dual_stack else address.host, address.port).start()
         except OSError as error:
             raise StartError(f"{flag}: cannot listen on {address}: {error}") from error
         yield

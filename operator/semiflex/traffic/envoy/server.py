@@ -51,9 +51,9 @@ async def serve(address: Address, tls: TlsFiles | None, handle: StreamHandler) -
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service, {method: handler})])
     try:
         # gRPC does not say why it cannot listen, so a plain socket tries first.
-        socket.create_server(
-            address, family=socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        ).close()
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        both = address.is_dual_stack and socket.has_dualstack_ipv6()
+        socket.create_server(address, family=family, dualstack_ipv6=both).close()
         if credentials:
             server.add_secure_port(str(address), credentials)
         else:
