@@ -8,9 +8,11 @@ import base64
 import copy
 import json
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +24,8 @@ DEFAULT_FILE = "~/.kube/config"
 
 _PATH_FIELDS = ("certificate-authority", "client-certificate", "client-key", "tokenFile")
 _EXEC_EXTENSION = "client.authentication.k8s.io/exec"
+_PLUGIN_SECONDS = 60
+_ATTENDED_PLUGIN_SECONDS = 600
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,24 +110,42 @@ def _run_plugin(plugin: Json, cluster: Json) -> Json:
         spec["cluster"] = _cluster_info(cluster)
     request = {"apiVersion": plugin["apiVersion"], "kind": "ExecCredential", "spec": spec}
     own = {each["name"]: each["value"] for each in plugin.get("env") or ()}
+    environment = {**os.environ, **own, "KUBERNETES_EXEC_INFO": json.dumps(request)}
     try:
-        result = subprocess.run(
-            [command, *(plugin.get("args") or ())],
-            env={**os.environ, **own, "KUBERNETES_EXEC_INFO": json.dumps(request)},
-            stdin=None if interactive else subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            check=False,
-        )
+        output = _output([command, *(plugin.get("args") or ())], environment, interactive=interactive)
     except FileNotFoundError:
         raise ValueError(
             f"the exec plugin {command} is not installed. {plugin.get('installHint', '')}"
         ) from None
-    if result.returncode:
-        raise ValueError(f"the exec plugin {command} failed with status {result.returncode}")
+    except OSError as error:
+        raise ValueError(f"the exec plugin {command} cannot be started: {error.strerror}") from None
     try:
-        return dict(json.loads(result.stdout)["status"])
+        return dict(json.loads(output)["status"])
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"the exec plugin {command} did not print an ExecCredential") from None
+
+
+def _output(command: list[str], environment: dict[str, str], *, interactive: bool) -> bytes:
+    # At a terminal somebody may be logging in by hand, and the plugin must stay in the terminal's group.
+    attended = interactive or os.isatty(2)
+    seconds = _ATTENDED_PLUGIN_SECONDS if attended else _PLUGIN_SECONDS
+    stdin = None if interactive else subprocess.DEVNULL
+    with subprocess.Popen(
+        command, env=environment, stdin=stdin, stdout=subprocess.PIPE, start_new_session=not attended
+    ) as plugin:
+        try:
+            output, _ = plugin.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            if not attended and hasattr(os, "killpg"):
+                with suppress(ProcessLookupError):
+                    os.killpg(plugin.pid, signal.SIGKILL)
+            plugin.kill()
+            raise ValueError(
+                f"the exec plugin {command[0]} gave no answer in {seconds:g} s; run it by hand to see why"
+            ) from None
+    if plugin.returncode:
+        raise ValueError(f"the exec plugin {command[0]} failed with status {plugin.returncode}")
+    return output
 
 
 def _cluster_info(cluster: Json) -> Json:

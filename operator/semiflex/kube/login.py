@@ -17,6 +17,7 @@ from kubernetes import client, config
 from kubernetes.config.kube_config import KubeConfigLoader
 
 from semiflex.kube.kubeconfig import DEFAULT_FILE, ChosenContext, choose_context, credentials
+from semiflex.tls import verifying_like_go
 
 _NAMESPACE_FILE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
@@ -25,12 +26,16 @@ class LoginError(Exception):
     pass
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class _Connection(kopf.ConnectionInfo):
     """Adds the two settings of a kubeconfig that kopf lacks."""
 
     tls_server_name: str | None = None
     impersonate: str | None = None
+
+    def __repr__(self) -> str:
+        """Without the token, which would otherwise reach a log or a traceback."""
+        return f"<connection to {self.server}>"
 
     def as_http_headers(self) -> dict[str, str]:
         return super().as_http_headers() | (
@@ -38,7 +43,7 @@ class _Connection(kopf.ConnectionInfo):
         )
 
     def as_ssl_context(self) -> ssl.SSLContext:
-        context = super().as_ssl_context()
+        context = verifying_like_go(super().as_ssl_context())
         if self.tls_server_name:
             wrap = context.wrap_bio
 

@@ -15,6 +15,7 @@ import aiohttp
 from semiflex.api.schema import MAX_CORES, Json
 from semiflex.load.reading import Reading, Reason, Trouble
 from semiflex.load.settings import ANSWER_SECONDS, PrometheusSettings
+from semiflex.tls import verifying_like_go
 
 MAX_ANSWER_BYTES = 256 * 1024
 
@@ -59,7 +60,7 @@ class Credentials:
         try:
             versions = [each.stat().st_mtime_ns for each in (ca, cert, key) if each]
             if self._tls is None or self._tls[0] != versions:
-                context = ssl.create_default_context(cafile=ca)
+                context = verifying_like_go(ssl.create_default_context(cafile=ca))
                 if cert:
                     context.load_cert_chain(cert, key, password="")  # never prompt for one
                 self._tls = versions, context
