@@ -51,7 +51,7 @@ lint: $(VENV)/.installed-dev ## Check style, types, layers and the Dockerfiles
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/hadolint Dockerfile localcluster/kind/Dockerfile
+	$(BIN)/hadolint Dockerfile localcluster/*/Dockerfile localcluster/nodes/*/Dockerfile
 
 setup: $(VENV)/.installed-dev ## Install the tools and build the control plane
 	@$(BIN)/python -m localcluster build >/dev/null

@@ -8,6 +8,7 @@ from kubernetes import client, config
 
 from localcluster.api import Api, Json, is_true
 from localcluster.client import ClusterClient
+from localcluster.installation import SYSTEM_ROLE
 from localcluster.kubelet.resources import amount, requested
 from localcluster.process import SetupError, wait_for
 
@@ -28,14 +29,19 @@ class ExternalCluster(ClusterClient):
         header = next((setting["value"] for setting in login.auth_settings().values()), None) or ""
         client_files = (login.cert_file, login.key_file) if login.cert_file else None
         self.api = Api(login.host, Path(login.ssl_ca_cert), header.rpartition(" ")[2], client_files)
-        self.spare_nodes = [
-            node["metadata"]["name"] for node in self.api.items("nodes", labels=f"{TEST_NODE_LABEL}=true")
-        ]
-        if not self.spare_nodes:
+        offered = [node["metadata"] for node in self.api.items("nodes", labels=f"{TEST_NODE_LABEL}=true")]
+        # The operator's node is lent last, to a scenario that needs all three.
+        self._offered = [each["name"] for each in sorted(offered, key=lambda m: SYSTEM_ROLE in m["labels"])]
+        self._lent: set[str] = set()
+        if not offered:
             raise SetupError(
                 f"No node of {kubeconfig} has the label {TEST_NODE_LABEL}=true, so nothing was changed. "
                 "The tests drain such nodes: label only those of a cluster that you can throw away."
             )
+
+    @property
+    def spare_nodes(self) -> list[str]:
+        return [name for name in self._offered if name not in self._lent]
 
     @contextmanager
     def borrowed_node(self, namespace: str, cpu: str, memory: str, labels: dict[str, str]) -> Iterator[str]:
@@ -45,7 +51,7 @@ class ExternalCluster(ClusterClient):
         name = self.spare_nodes[0]
         before = self.api.get("nodes", name)
         self._fill(before, namespace, {"cpu": cpu, "memory": memory})
-        self.spare_nodes.remove(name)
+        self._lent.add(name)
         try:
             self.api.patch("nodes", name, {"metadata": {"labels": labels}})
             yield name
@@ -57,7 +63,7 @@ class ExternalCluster(ClusterClient):
             }
             spec = {field: before["spec"].get(field) for field in ("taints", "unschedulable")}
             self.api.patch("nodes", name, {"metadata": metadata, "spec": spec})
-            self.spare_nodes.append(name)
+            self._lent.remove(name)
 
     def _fill(self, node: Json, namespace: str, size: dict[str, str]) -> None:
         """With a DaemonSet, because any other pod would keep the node on, and so change the plan."""

@@ -1,4 +1,4 @@
-"""Send HTTP requests to a balancer on loopback, and count which pod answered. Nothing is ever retried."""
+"""Send HTTP requests to a test cluster's balancer, and count which pod answered. Nothing is ever retried."""
 
 import http.client
 import threading

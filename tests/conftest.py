@@ -9,21 +9,30 @@ def pytest_addoption(parser):
     # Never from KUBECONFIG, which is likely to name a cluster that matters.
     parser.addoption("--kubeconfig", type=Path, help="Run the `any_cluster` scenarios on this cluster.")
     parser.addoption("--envoy-ports", metavar="LISTENER,ADMIN", help="Where its Envoy is, on loopback.")
+    parser.addoption(
+        "--node-ports", metavar="HOST:PORT", help="Where its kube-proxy has the first node port."
+    )
+    parser.addoption("--guests", type=Path, help="The folder of its QEMU guests, for the `guests` scenarios.")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: starts before the other tests of its kind")
     config.addinivalue_line("markers", "any_cluster: needs no simulated node and no local process")
+    config.addinivalue_line("markers", "guests: needs the real nodes of `make test-nodes`")
+    config.addinivalue_line("markers", "in_ci: part of `make test-nodes ARGS=--short`")
     if config.option.kubeconfig and (not config.option.envoy_ports or config.getoption("numprocesses", 0)):
         raise pytest.UsageError("--kubeconfig needs --envoy-ports, and runs one test at a time.")
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.option.kubeconfig:
-        others = [item for item in items if not item.get_closest_marker("any_cluster")]
-        config.hook.pytest_deselected(items=others)
-        items[:] = [item for item in items if item.get_closest_marker("any_cluster")]
-    elif hasattr(config, "workerinput"):
+    def can_run(item):
+        if item.get_closest_marker("guests"):
+            return config.option.guests
+        return item.get_closest_marker("any_cluster") or not config.option.kubeconfig
+
+    config.hook.pytest_deselected(items=[item for item in items if not can_run(item)])
+    items[:] = filter(can_run, items)
+    if hasattr(config, "workerinput"):
         _arrange_for_several_processes(items)
 
 

@@ -9,30 +9,35 @@ from pathlib import Path
 
 import yaml
 
+from localcluster import testapp
 from localcluster.external import ExternalCluster
-from localcluster.kind.install import IMAGE_TAG, install
-from localcluster.process import CHECKOUT, SetupError, scratch_directory
+from localcluster.installation import run_scenarios, scenario_options
+from localcluster.kind.install import OPERATOR_IMAGE, install
+from localcluster.process import CHECKOUT, LOOPBACK, SetupError, scratch_directory
 
 _HERE = Path(__file__).parent
 # The default of kind v0.33.0.
 _NODE_IMAGE = "kindest/node:v1.37.0@sha256:a1ed56cfb0e7b93589bdf97c8cd566405a265939e3620fc4f5de89adff580ae5"
-_IMAGES: dict[str, list[str | Path]] = {
-    f"semiflex:{IMAGE_TAG}": [CHECKOUT],
-    "app:1": ["--target=app", _HERE],
-    "app:2": ["--target=app", _HERE],
-    "app:broken": ["--target=broken", _HERE],
-}
+_IMAGES = OPERATOR_IMAGE, *testapp.IMAGES
 _LABEL = "localcluster.test-image"
 _LOGS = CHECKOUT / "build" / "kind-logs"
 
 
 def main(pytest_arguments: list[str]) -> None:
     if {"-h", "--help"} & set(pytest_arguments):
-        _run(sys.executable, "-m", "pytest", "tests/e2e", "--help")
+        run_scenarios("--help")
         return
     _check_tools()
-    for tag, arguments in _IMAGES.items():
-        _run("docker", "build", "--load", f"--label={_LABEL}=true", f"--tag={tag}", *arguments)
+    build = "docker", "build", "--load", f"--label={_LABEL}=true"
+    _run(*build, f"--tag={OPERATOR_IMAGE}", CHECKOUT)
+    for tag, target in testapp.IMAGES.items():
+        _run(
+            *build,
+            f"--tag={tag}",
+            f"--target={target}",
+            f"--file={testapp.DOCKERFILE}",
+            testapp.program().parent,
+        )
     config = _HERE / "cluster.yaml"
     ports = [each["hostPort"] for each in yaml.safe_load(config.read_text())["nodes"][0]["extraPortMappings"]]
     with scratch_directory() as directory:
@@ -45,8 +50,9 @@ def main(pytest_arguments: list[str]) -> None:
             cluster = ExternalCluster(kubeconfig, directory)
             cluster.kubectl("wait", "nodes", "--all", "--for=condition=Ready", "--timeout=5m")
             install(cluster)
-            envoy = "--envoy-ports={},{}".format(*ports)
-            _run(sys.executable, "-m", "pytest", "tests/e2e", access, envoy, *pytest_arguments)
+            options = scenario_options(kubeconfig, ports[:2], f"{LOOPBACK}:{ports[2]}")
+            if status := run_scenarios(*options, *pytest_arguments):
+                raise SetupError(f"pytest ended with status {status}.")
         except SetupError:
             subprocess.run(["kind", "export", "logs", name, _LOGS])
             raise

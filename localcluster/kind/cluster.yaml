@@ -6,6 +6,9 @@ nodes:
     extraPortMappings:
       - {containerPort: 10000, hostPort: 11000, listenAddress: 127.0.0.1}
       - {containerPort: 9901, hostPort: 11001, listenAddress: 127.0.0.1}
+      # The node ports by which requests pass through kube-proxy.
+      - {containerPort: 30080, hostPort: 11002, listenAddress: 127.0.0.1}
+      - {containerPort: 30081, hostPort: 11003, listenAddress: 127.0.0.1}
   - role: worker
     labels: {localcluster/test-node: "true"}
   - role: worker

@@ -6,23 +6,15 @@ from localcluster.api import Json
 from localcluster.client import ClusterClient
 from localcluster.control_plane import OPERATOR_NAMESPACE
 from localcluster.envoy import EXAMPLE
-from localcluster.helm import CHART, helm
+from localcluster.installation import SYSTEM_PLACE, install_chart
 
-IMAGE_TAG = "kind"
+OPERATOR_IMAGE = "semiflex:kind"
 
 _ENVOY_IMAGE = "envoyproxy/envoy:v1.40.2"
-_ROLE = "node-role.kubernetes.io/control-plane"
-_PLACE = {"nodeSelector": {_ROLE: ""}, "tolerations": [{"key": _ROLE, "operator": "Exists"}]}
 
 
 def install(cluster: ClusterClient) -> None:
-    values = {
-        **_PLACE,
-        "image": {"tag": IMAGE_TAG, "pullPolicy": "Never"},
-        "xds": {"reconnectSeconds": 3},
-    }
-    flags = "--install", "--create-namespace", "--wait", "--timeout=5m"
-    helm("upgrade", "semiflex", CHART, *flags, kubeconfig=cluster.kubeconfig, values=values)
+    install_chart(cluster, OPERATOR_IMAGE)
     cluster.add_namespace("envoy")
     cluster.kubectl_apply([_envoy_pod()])
     cluster.kubectl("wait", "--namespace=envoy", "pod/envoy", "--for=condition=Ready", "--timeout=5m")
@@ -49,5 +41,5 @@ def _envoy_pod() -> Json:
         "apiVersion": "v1",
         "kind": "Pod",
         "metadata": metadata,
-        "spec": {**_PLACE, "containers": [container]},
+        "spec": {**SYSTEM_PLACE, "containers": [container]},
     }

@@ -1,15 +1,12 @@
 """Those parts of `make test-kind` that run without Docker."""
 
-import socket
 import subprocess
 import sys
 
 import pytest
 
-from localcluster.kind import app
 from localcluster.kind.install import envoy_config
-from localcluster.process import CHECKOUT, LOOPBACK, Process, fetch, free_port, installed_program
-from localcluster.requests import Target, send
+from localcluster.process import CHECKOUT, installed_program
 
 
 @pytest.mark.parametrize(
@@ -30,16 +27,6 @@ def test_it_says_what_keeps_it_from_starting(tmp_path, docker, words):
     )
     assert result.returncode == 1
     assert result.stderr.startswith(words)
-
-
-def test_the_app_answers_with_its_hosts_name_and_ends_on_sigterm(tmp_path):
-    port = free_port()
-    command = [sys.executable, app.__file__, str(port)]
-    with Process(command, tmp_path / "app.log", env={"LISTEN_ADDRESS": LOOPBACK}) as server:
-        server.wait_until(lambda: fetch(port, "/"), "the app")
-        tally = send(Target(port, path="/?seconds=0.01"), 40)
-        assert (tally.answers, tally.failures) == ({socket.gethostname(): 40}, [])
-        assert server.terminate() == 0
 
 
 def test_envoy_accepts_its_configuration():

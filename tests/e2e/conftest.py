@@ -1,10 +1,11 @@
 import itertools
 import secrets
 from contextlib import ExitStack
+from datetime import UTC, datetime
 
 import pytest
 
-pytest.register_assert_rewrite("tests.e2e.scenario", "tests.e2e.world")
+pytest.register_assert_rewrite("tests.e2e.external", "tests.e2e.scenario", "tests.e2e.world")
 
 from .external import ExternalScenario, ExternalWorld  # noqa: E402
 from .scenario import Scenario  # noqa: E402
@@ -23,24 +24,27 @@ def pytest_itemcollected(item):
 @pytest.fixture(scope="package")
 def world(pytestconfig):
     with ExitStack() as stack:
-        if kubeconfig := pytestconfig.option.kubeconfig:
-            yield ExternalWorld(stack, kubeconfig, map(int, pytestconfig.option.envoy_ports.split(",")))
-        else:
-            yield World(stack)
+        yield ExternalWorld(stack, pytestconfig.option) if pytestconfig.option.kubeconfig else World(stack)
 
 
 @pytest.fixture
 def scenario(world, request):
-    node_size = _SMALL_NODE if request.node.get_closest_marker("any_cluster") else ()
-    yield from (_external if isinstance(world, ExternalWorld) else _local)(world, node_size)
+    if isinstance(world, ExternalWorld):
+        yield from _external(world)
+    else:
+        yield from _local(world, _SMALL_NODE if request.node.get_closest_marker("any_cluster") else ())
 
 
-def _external(world, node_size):
-    scenario = ExternalScenario(world, f"semiflex-test-{secrets.token_hex(3)}", *node_size)
+def _external(world):
+    began, restarts = datetime.now(UTC), world.operator_restarts()
+    scenario = ExternalScenario(world, f"semiflex-test-{secrets.token_hex(3)}", *_SMALL_NODE)
     yield scenario
     try:
-        print(scenario.describe())
+        log = world.operator_log(began)
+        print(scenario.describe(), *log.splitlines()[-60:], sep="\n")
         assert scenario.broken_rules() == []
+        assert "Traceback" not in log
+        assert world.operator_restarts() == restarts + scenario.operators_killed
     finally:
         scenario.remove()
 

@@ -129,16 +129,16 @@ class Scenario:
     def cordon(self, node):
         self.api.patch("nodes", node, {"spec": {"unschedulable": True}})
 
+    def streams(self, app, connections):
+        """Traffic that has not started yet, by each way that leads to the app."""
+        self.wait_for_envoy(app)
+        target = self.world.envoy.target(self.name, app, "/?seconds=0.05")
+        return [ConstantTraffic(target, per_second=400, connections=connections)]
+
     @contextmanager
     def no_failed_request(self, *apps):
-        """Keep requests under way to each app through Envoy during the block. None may fail."""
-        for app in apps:
-            self.wait_for_envoy(app)
-        targets = [self.world.envoy.target(self.name, app, "/?seconds=0.05") for app in apps]
-        streams = [
-            ConstantTraffic(target, per_second=400, connections=2 if len(apps) < 3 else 1)
-            for target in targets
-        ]
+        """Keep requests under way to each app during the block. None may fail."""
+        streams = [stream for app in apps for stream in self.streams(app, 2 if len(apps) < 3 else 1)]
 
         def each_gets_more_answers():
             goals = [(stream.tally, stream.tally.answers.total() + 5) for stream in streams]
