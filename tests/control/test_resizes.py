@@ -275,3 +275,27 @@ def test_a_pod_that_waits_for_a_node_and_may_not_shrink_is_made_anew(cluster):
     world.edit_app("a", cpuLoad=10)
     world.run(30)
     assert [asked(each)[0] for each in world.rules.pods("a") if "nodeName" not in each["spec"]] == [2000]
+
+
+def test_the_replica_for_a_successor_is_kept_while_the_cache_is_checked_again(cluster):
+    world = cluster(app("a", 2, template=template(container=restarting("cpu"))))
+    world.edit_app("a", cpuLoad=1)
+    while not any(write.action == "Scale" for _, write in world.log):
+        world.run(0.25)
+    # The new pod is seen late, and by then no proof is at hand that the cache is current.
+    world.patch(Kind.NODE, "n3", {"metadata": {"labels": {"changed": "yes"}}})
+    for stalled in ({Kind.NODE, Kind.POD}, {Kind.NODE}):
+        world.stalled = stalled
+        world.run(5)
+    assert world.server.named(Kind.DEPLOYMENT, "a")["spec"]["replicas"] == 2
+    world.stalled = set()
+    world.settle()
+    assert in_force(world, "a") == [(1000, GIB)]
+
+
+def test_a_resize_of_memory_alone_says_so(cluster):
+    world = cluster(app("a", 2))
+    world.edit_app("a", memoryPerCpu="512Mi")
+    world.settle()
+    (event,) = world.events("Resized")
+    assert event.endswith("from 1Gi to 2Gi of memory: the spec has changed.")

@@ -131,7 +131,8 @@ def _grow(turn: Turn, member: Member, size: int) -> None:
         )
     if (fits > has or fits == size) and room.covers(extra_room(app, member, fits)) and turn.may(Action.GROW):
         turn.claim(node, extra_room(app, member, fits), owed=True)
-        turn.writes.append(resize(app, member, fits, Action.GROW, _resized(member, fits, "its new share")))
+        event = _resized(member, fits, "its new share") if fits != has else _given_memory(app, member)
+        turn.writes.append(resize(app, member, fits, Action.GROW, event))
 
 
 def _stand_in(turn: Turn) -> None:
@@ -163,6 +164,13 @@ def _stand_in(turn: Turn) -> None:
 def _resized(member: Member, size: int, why: str) -> Event:
     change = f"from {format_cpu(member.main.request.cpu)} to {format_cpu(size)} CPU"
     return Event("Resized", f"Resized the pod {member.name} on {member.place} {change}: {why}.")
+
+
+def _given_memory(app: AppView, member: Member) -> Event:
+    old = member.main.request
+    change = f"from {format_memory(old.memory)} to {format_memory(request_for(app, member, old.cpu).memory)}"
+    where = f"{member.name} on {member.place}"
+    return Event("Resized", f"Resized the pod {where} {change} of memory: the spec has changed.")
 
 
 def _abandon_resize(turn: Turn, member: Member) -> bool:

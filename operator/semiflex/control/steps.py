@@ -100,6 +100,8 @@ def _start_and_stop(turn: Turn, deployment: Deployment) -> None:
 def _scale_down(turn: Turn, deployment: Deployment, replicas: int) -> bool:
     """Returns whether the next removal has to wait for it."""
     app = turn.app
+    if turn.wants_fresh and not turn.fresh:
+        return True  # a twin may be waiting for that proof, and would need the replica again
     if not app.rolling:
         # Only once the ReplicaSet has replaced an evicted pod is it sure to delete the gated one.
         replaced = len(app.members) >= deployment.replicas or deployment.failure is not None
