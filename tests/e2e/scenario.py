@@ -135,11 +135,13 @@ class Scenario:
         target = self.world.envoy.target(self.name, app, "/?seconds=0.05")
         return [ConstantTraffic(target, per_second=400, connections=connections)]
 
-    @contextmanager
     def no_failed_request(self, *apps):
         """Keep requests under way to each app during the block. None may fail."""
-        streams = [stream for app in apps for stream in self.streams(app, 2 if len(apps) < 3 else 1)]
+        connections = 2 if len(apps) < 3 else 1
+        return self.all_answered([stream for app in apps for stream in self.streams(app, connections)])
 
+    @contextmanager
+    def all_answered(self, streams):
         def each_gets_more_answers():
             goals = [(stream.tally, stream.tally.answers.total() + 5) for stream in streams]
             self.wait(lambda: all(t.failures or t.answers.total() >= goal for t, goal in goals), "answers")

@@ -5,14 +5,16 @@ import json
 import pytest
 
 from localcluster.api import condition, is_true
-from localcluster.apps import is_live, weight
+from localcluster.apps import is_live, plain_deployment, weight
 from localcluster.control_plane import OPERATOR_NAMESPACE
 from localcluster.kubelet.resources import amount
 from localcluster.nodes.disk import make_file_system
 from localcluster.nodes.guest import Guest, GuestControl
 from localcluster.nodes.images import OPERATOR_IMAGE, disk_with_images
 from localcluster.process import scratch_directory
-from localcluster.requests import send
+from localcluster.requests import ConstantTraffic, send
+
+from . import leaving
 
 pytestmark = pytest.mark.guests
 
@@ -155,3 +157,29 @@ def test_the_load_follows_what_metrics_server_measures(scenario):
         wait_for_a_served_load(200, 230)
     assert condition(scenario.app("shop"), "LoadMeasured")["status"] == "True"
     assert len(scenario.pods_ever("shop")) == 1
+
+
+def test_a_deployment_is_adopted_and_released_behind_its_own_service(scenario):
+    scenario.add_nodes(2)
+    own = {
+        "resources": {"requests": {"cpu": "300m", "memory": "64Mi"}},
+        # Without this, Kubernetes itself loses requests whenever it ends a pod.
+        "lifecycle": {"preStop": {"sleep": {"seconds": 8}}},
+    }
+    pod = scenario.manifest("cart", "1", container=own)["spec"]["template"]["spec"]
+    manifest = plain_deployment("cart", scenario.name, pod | {"nodeSelector": {"scenario": scenario.name}})
+    leaving.apply_own(scenario, manifest)
+    scenario.kubectl("scale", "deployment/cart", "--replicas=3")
+    scenario.kubectl("rollout", "status", "deployment/cart", "--timeout=200s")
+
+    with scenario.all_answered([ConstantTraffic(scenario.through_kube_proxy({"app": "cart"}))]):
+        scenario.kubectl(
+            "apply",
+            "-f",
+            "-",
+            stdin=leaving.semiflex(scenario, "adopt", "cart", f"--pool={scenario.name}").stdout,
+        )
+        leaving.wait_until_adopted(scenario, "cart")
+        assert sorted(scenario.shares("cart").values()) == [450, 450]
+        leaving.semiflex(scenario, "release", "cart")
+    assert leaving.ordinary_sizes(scenario, "cart") == [300] * 3
