@@ -70,7 +70,7 @@ class GuestControl:
         (own,) = (link for link in LINKS if link.name == self.name)
         routes = " ".join(f"{link.pods} {link.address}" for link in LINKS if link != own)
         # The guest read its clock from a chip that counts whole seconds.
-        self.run(f"date --set=@{time.time()}")
+        self.run(f"/usr/bin/date --set=@{time.time()}")
         self.run(f"/share/start-node {own.name} {own.address} {own.pods} {routes}")
 
     def _ask_agent(self, command: str, arguments: Json, timeout: float = _ANSWER_SECONDS) -> Any:
@@ -147,6 +147,6 @@ class Guest(Server):
     def shut_down(self) -> None:
         """Leaves a disk that others can start from."""
         self.control.run(
-            "kill $(pidof containerd); while pidof containerd; do sleep 0.2; done; fsfreeze -f /"
+            "kill $(pidof containerd); while pidof containerd; do sleep 0.2; done; fsfreeze --freeze /"
         )
         self.terminate()

@@ -60,6 +60,8 @@ def front_proxy_flags(directory: Path) -> list[str]:
         f"--proxy-client-cert-file={certificate}",
         f"--proxy-client-key-file={key}",
         f"--requestheader-client-ca-file={certificate}",
+        # No client has such a certificate, but metrics-server logs errors without a CA for them.
+        f"--client-ca-file={certificate}",
         "--requestheader-allowed-names=front-proxy",
         "--requestheader-username-headers=X-Remote-User",
         "--requestheader-group-headers=X-Remote-Group",
