@@ -18,7 +18,9 @@ from localcluster.process import Server, SetupError, wait_for
 _KERNEL_ARGUMENTS = (
     "console=ttyS0 root=/dev/nvme0n1 rootwait rw init=/init quiet tsc=reliable "
     # Hardening that costs much under emulation, in a guest that runs only our tests.
-    "mitigations=off init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off audit=0 apparmor=0"
+    "mitigations=off init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off audit=0 apparmor=0 "
+    # The other cores only count towards the node's size. Cores that wait for each other are slow to emulate.
+    "isolcpus=1-N"
 )
 # The oldest x86-64-v2 CPU, which is the least that the image asks for. Wider vectors only slow the emulation.
 _CPU = "Nehalem"
@@ -113,12 +115,11 @@ class Guest(Server):
     ) -> None:
         self.control = GuestControl(directory, name)
         options: list[tuple[str, str | Path]] = [
-            ("-accel", "tcg,thread=multi,tb-size=512"),
+            ("-accel", "tcg,thread=single,tb-size=512"),
             ("-machine", "q35,memory-backend=memory"),
             ("-object", f"memory-backend-ram,id=memory,size={_MEMORY},reserve=off"),
             ("-cpu", cpu),
-            # One core needs no memory barriers, which makes it the quickest to emulate.
-            ("-smp", str(_CORES if link else 1)),
+            ("-smp", str(_CORES)),
             ("-display", "none"),
             ("-serial", "stdio"),
             ("-kernel", disk.kernel),
