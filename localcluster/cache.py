@@ -10,7 +10,7 @@ from localcluster.process import SetupError
 
 
 def cache_directory() -> Path:
-    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "semiflex"
+    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "semiflex"
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -110,7 +110,9 @@ class ControlPlane:
             "--authorization-mode=RBAC",
             "--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
         )
-        server = self._start("kube-apiserver", *_overridden(flags, more_flags))
+        # conda-forge's etcd is too old to report progress, on which a streamed list would wait in vain.
+        gates = ["--feature-gates=WatchList=false"] if self.release.on_conda_forge else []
+        server = self._start("kube-apiserver", *gates, *_overridden(flags, more_flags))
         server.wait_until(self._is_ready, "the API server to be ready")
 
     def start_controllers(self, node_grace_seconds: int, *more_flags: str) -> None:
@@ -178,6 +180,6 @@ class ControlPlane:
 
 
 def _overridden(flags: Sequence[str], later: Sequence[str]) -> list[str]:
-    """Kubernetes would join the values of a flag that takes a list. Feature gates it overrides one by one."""
-    replaced = {flag.partition("=")[0] for flag in later} - {"--feature-gates"}
+    """Kubernetes would join the values of a flag that takes a list."""
+    replaced = {flag.partition("=")[0] for flag in later}
     return [*(flag for flag in flags if flag.partition("=")[0] not in replaced), *later]

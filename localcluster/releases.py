@@ -37,15 +37,19 @@ class Release:
         return (self._fetched() or built(f"v{self.version}")) / name
 
     def _fetched(self) -> Path | None:
-        # Where the build had to step in once, it stays, so that no later call waits for the network.
+        # Where the build had to step in once, it stays, so that no later run waits for the network.
         if not self.on_conda_forge or build.has_control_plane(f"v{self.version}"):
             return None
-        packages = (f"kubernetes-{part}={self.version}" for part in ("server", "node", "client"))
         try:
-            return conda_forge.fetch(*packages, _CONDA_ETCD)
+            return _fetch(self.version)
         except SetupError as error:
             print(f"{error}\nKubernetes {self.version} is built from its source instead.", file=sys.stderr)
             return None
+
+
+def _fetch(version: str) -> Path:
+    packages = (f"kubernetes-{part}={version}" for part in ("server", "node", "client"))
+    return conda_forge.fetch(*packages, _CONDA_ETCD)
 
 
 # Oldest first.
@@ -67,11 +71,26 @@ def find_release(name: str) -> Release:
     raise SetupError(f"The local cluster cannot run Kubernetes {name!r}. Choose one of {known}.")
 
 
-def chosen_release(default: Release = RELEASES[-1]) -> Release:
-    """The one that the environment names, which is how `make KUBERNETES=1.33` passes it on."""
+def chosen_release() -> Release:
+    """The one that the environment names, as after `make KUBERNETES=1.33`, or else the newest."""
     if not (name := os.environ.get(RELEASE_VARIABLE)):
-        return default
+        return RELEASES[-1]
     try:
         return find_release(name)
     except SetupError as error:
         raise SetupError(f"KUBERNETES or {RELEASE_VARIABLE}: {error}") from None
+
+
+def quickest_release() -> Release:
+    """The one that the environment names, or else conda-forge's newest, or else the one that tests build."""
+    if os.environ.get(RELEASE_VARIABLE):
+        return chosen_release()
+    ready_made = [release for release in RELEASES if release.on_conda_forge][-1]
+    try:
+        _fetch(ready_made.version)
+    except SetupError as error:
+        print(
+            f"{error}\nKubernetes {RELEASES[-1].version} is built from its source instead.", file=sys.stderr
+        )
+        return RELEASES[-1]
+    return ready_made

@@ -2,6 +2,7 @@
 
 import os
 import time
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TextIO
@@ -17,7 +18,7 @@ from localcluster.envoy import Envoy
 from localcluster.operator import Operator
 from localcluster.process import LOOPBACK, SetupError, free_port, installed_program
 from localcluster.prometheus import Prometheus, find_program
-from localcluster.releases import chosen_release
+from localcluster.releases import quickest_release
 
 # An app without room never becomes Ready. The demo goes on when nothing has changed for this long.
 _PATIENCE_SECONDS = 30
@@ -54,10 +55,12 @@ def demo(
     parent = os.getppid()
     load = workload.read(apps, node_cpu, node_memory)
     count = nodes or load.node_count
-    release = chosen_release()
+    release = quickest_release()
     release.program("kube-apiserver")
-    with_rush = not no_rush and _has_prometheus(console)
     with ExitStack() as stack:
+        # Only the last scene needs Prometheus, so the others do not wait for it.
+        fetching = stack.enter_context(ThreadPoolExecutor())
+        prometheus = None if no_rush else fetching.submit(find_program, "prometheus")
         console.print(f"Starting Kubernetes {release.version}: a real control plane, simulated kubelets.")
         cluster = stack.enter_context(LocalCluster(release=release))
         console.print(f"Adding {count} nodes of {node_cpu} cores and {node_memory}.")
@@ -74,10 +77,8 @@ def demo(
         )
         port = free_port()
         measuring = f"--prometheus-url=http://{LOOPBACK}:{port}", "--load-interval-seconds=1"
-        operator = stack.enter_context(Operator(cluster, *(measuring if with_rush else ())))
+        operator = stack.enter_context(Operator(cluster, *(measuring if prometheus else ())))
         envoy = stack.enter_context(Envoy(cluster.directory, operator.xds_port))
-        if with_rush:
-            stack.enter_context(Prometheus(cluster.directory, [rush.envoy_job(envoy)], port=port))
 
         settled = _wait_for_apps(console, cluster.api, operator)
         report.show_nodes(console, cluster.api)
@@ -88,7 +89,8 @@ def demo(
             picture.close()
         report.show_unserved(console, settled)
         report.show_traffic(console, envoy, settled, requests)
-        if with_rush:
+        if prometheus and _has_arrived(console, prometheus):
+            stack.enter_context(Prometheus(cluster.directory, [rush.envoy_job(envoy)], port=port))
             rush.play(console, cluster, envoy, node_cpu, node_memory)
         if stay:
             _show_how_to_explore(console, cluster, operator, envoy, settled[0]["metadata"])
@@ -99,10 +101,10 @@ def demo(
             console.print("\n`make demo STAY=1` keeps the cluster up, for you to explore with kubectl.")
 
 
-def _has_prometheus(console: Console) -> bool:
+def _has_arrived(console: Console, prometheus: Future[Path]) -> bool:
     try:
         with console.status("Fetching Prometheus."):
-            find_program("prometheus")
+            prometheus.result()
     except SetupError as error:
         console.print(f"The scene with measured load is left out. {error}")
         return False

@@ -10,8 +10,11 @@ def test_where_pods_cannot_be_resized_in_place_the_operator_stops_and_says_why()
     with ExitStack() as stack:
         plane = ControlPlane(stack.enter_context(scratch_directory()), stack)
         plane.start_etcd()
-        # The oldest release that this server can play, and the last in which the feature can be off.
-        plane.start_api_server("--emulated-version=1.34", "--feature-gates=InPlacePodVerticalScaling=false")
+        # 1.34 is the oldest release that the newest server can play, and the last in which this can be off.
+        played = min(plane.release.minor, "1.34")
+        plane.start_api_server(
+            f"--emulated-version={played}", "--feature-gates=InPlacePodVerticalScaling=false"
+        )
         environment = {**os.environ, "KUBECONFIG": str(plane.kubeconfig)}
         command = [installed_program("semiflex"), "run"]
         result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)

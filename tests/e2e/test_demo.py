@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from localcluster.process import CHECKOUT, Process, wait_for
-from localcluster.releases import chosen_release
+from localcluster.releases import chosen_release, quickest_release
 
 DEMO = [sys.executable, "-m", "localcluster", "demo"]
 
@@ -20,10 +20,13 @@ def figure(output, label):
 
 @pytest.mark.slow
 def test_the_example_apps_take_five_nodes_in_place_of_seven_and_requests_follow_the_plan(tmp_path):
+    release = quickest_release()
+    release.program("kubectl")  # or the demo would report the download
     command = [*DEMO, "examples/apps.yaml", f"--svg={tmp_path}/nodes.svg"]
     result = subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True)
     output = result.stdout
     assert (result.returncode, result.stderr) == (0, "")
+    assert f"Starting Kubernetes {release.version}" in output
     assert "12 of 12 apps are Ready" in output
     assert len(re.findall(r"^node-\d cpu \|", output, re.MULTILINE)) == 5
     labels = "used by semiflex", "lower bound for any plan", "with one pod per app"

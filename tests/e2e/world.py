@@ -12,9 +12,9 @@ from .history import History
 
 
 class World:
-    def __init__(self, stack: ExitStack):
+    def __init__(self, stack: ExitStack, cluster=None):
         self._stack = stack
-        self.cluster = stack.enter_context(LocalCluster(start_seconds=0.3))
+        self.cluster = cluster or stack.enter_context(LocalCluster(start_seconds=0.3))
         self.history = History(self.cluster.api)
         stack.callback(self.history.stop)
         self.operators = []

@@ -39,7 +39,6 @@ def test_with_an_old_go_and_no_source_the_message_says_what_to_install(install_g
         build.find_go()
 
 
-@pytest.mark.skipif(not shutil.which("micromamba"), reason="micromamba is not on PATH")
 def test_an_old_go_gives_way_to_that_of_conda_forge(install_go, tmp_path):
     install_go("go1.9.7")
     go = build.find_go()
@@ -81,7 +80,6 @@ def test_another_release_is_built_from_its_own_modules_throughout(install_go):
 
 @pytest.mark.skipif(not shutil.which("go"), reason="Go is not on PATH")
 def test_a_module_is_built_once_and_again_after_a_change(tmp_path, monkeypatch):
-    monkeypatch.undo()
     monkeypatch.setenv("GOCACHE", subprocess.check_output(["go", "env", "GOCACHE"], text=True).strip())
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     module = tmp_path / "module"

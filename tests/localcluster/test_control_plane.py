@@ -10,7 +10,7 @@ import pytest
 
 from localcluster.control_plane import ControlPlane
 from localcluster.process import CHECKOUT, scratch_directory, wait_for
-from localcluster.releases import chosen_release
+from localcluster.releases import chosen_release, quickest_release
 
 ADDRESS = "192.168.77.1"
 
@@ -47,6 +47,17 @@ def test_off_loopback_pods_can_find_and_trust_the_api_server():
         "pods_trust_it": True,
         "modes": ["--authorization-mode=Node,RBAC"],
     }
+
+
+def test_a_watch_needs_no_version_even_with_the_old_etcd_of_the_demo():
+    with ExitStack() as stack:
+        plane = ControlPlane(stack.enter_context(scratch_directory()), stack, release=quickest_release())
+        plane.start_etcd()
+        plane.start_api_server()
+        plane.api.create("nodes", {"metadata": {"name": "a"}})
+        plane.api.create("configmaps", {"metadata": {"name": "later"}}, "kube-system")
+        events = plane.api.text("/api/v1/nodes?watch=true&timeoutSeconds=4").splitlines()
+    assert [json.loads(event)["type"] for event in events] == ["ADDED"]
 
 
 if __name__ == "__main__":

@@ -3,8 +3,9 @@ import subprocess
 import pytest
 
 from localcluster import build, conda_forge
+from localcluster.helm import CHART
 from localcluster.process import CHECKOUT, SetupError
-from localcluster.releases import RELEASE_VARIABLE, RELEASES, chosen_release, find_release
+from localcluster.releases import RELEASE_VARIABLE, RELEASES, chosen_release, find_release, quickest_release
 
 
 def test_every_minor_from_the_oldest_that_we_promise_to_the_newest_can_be_named():
@@ -37,10 +38,26 @@ def test_make_passes_the_release_on():
     assert subprocess.check_output(command, cwd=CHECKOUT, text=True) == "1.35\n"
 
 
-def test_where_conda_forge_fails_the_release_is_built(tmp_path, monkeypatch, capsys):
-    def fail(*packages):
-        raise SetupError("No route to conda-forge.")
+def test_the_oldest_release_is_the_one_that_the_chart_promises_and_ci_tests():
+    oldest = RELEASES[0].minor
+    assert f'kubeVersion: ">={oldest}.0-0"' in (CHART / "Chart.yaml").read_text()
+    assert f"{RELEASE_VARIABLE}={oldest} " in (CHECKOUT / "Makefile").read_text()
 
+
+def fail(*packages):
+    raise SetupError("No route to conda-forge.")
+
+
+@pytest.mark.parametrize(
+    ("named", "fetch", "minor"), [("", print, "1.34"), ("", fail, RELEASES[-1].minor), ("1.35", fail, "1.35")]
+)
+def test_the_demo_takes_what_needs_no_build_of_its_own(named, fetch, minor, monkeypatch):
+    monkeypatch.setenv(RELEASE_VARIABLE, named)
+    monkeypatch.setattr(conda_forge, "fetch", fetch)
+    assert quickest_release().minor == minor
+
+
+def test_where_conda_forge_fails_the_release_is_built(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(conda_forge, "fetch", fail)
     monkeypatch.setattr(build, "control_plane", lambda version: tmp_path / version)
