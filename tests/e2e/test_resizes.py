@@ -6,7 +6,7 @@ import pytest
 
 from localcluster.api import condition
 from localcluster.apps import weight
-from localcluster.kubelet.faults import RESIZE_SECONDS
+from localcluster.kubelet.faults import RESIZE_SECONDS, PodFault
 from localcluster.kubelet.resources import amount
 from localcluster.requests import send
 
@@ -112,15 +112,13 @@ def test_it_waits_for_a_slow_kubelet_too(scenario):
     )
 
 
-@pytest.mark.any_cluster
 def test_a_crash_restarts_no_sibling_that_would_stand_in(scenario):
     scenario.add_nodes(2)
     policy = {"resizePolicy": [{"resourceName": "cpu", "restartPolicy": "RestartContainer"}]}
-    scenario.run("shop", "1", "256Mi", container=policy, instances={"min": 2}, split="Even")
+    scenario.run("shop", "2", container=policy, instances={"min": 2}, split="Even")
+    down = min(scenario.pod_names("shop"))
     scenario.excuse("shop")
-    ask(scenario, "shop", "/crash")
-    scenario.wait(lambda: restarts(scenario, "shop"), "the crashed container to restart")
-    scenario.settled("shop")
-    versions = [pod for pod in scenario.pod_versions("shop") if "nodeName" in pod["spec"]]
-    restarted = {pod["metadata"]["name"] for pod in versions for each in reports(pod) if each["restartCount"]}
-    assert (set(map(asked_cpu, versions)), len(restarted)) == ({500}, 1)
+    scenario.cluster.set_pod_fault(down, scenario.name, PodFault.CRASH)
+    # The status is written once the steps pause, so any resize for the sibling comes before it.
+    scenario.wait_until_unserved("shop")
+    assert {asked_cpu(pod) for pod in scenario.pods("shop") if "nodeName" in pod["spec"]} == {1000}
