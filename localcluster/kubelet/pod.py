@@ -209,6 +209,7 @@ class Pod:
 
     async def _stop(self) -> None:
         self._stopping = True
+        self._take_up(replace(self._state.allocation, generation=self._manifest["metadata"]["generation"]))
         running = [each for each in self._state.containers.values() if each.is_running and self._server]
         await self._pre_stop(running, self._manifest["metadata"].get("deletionGracePeriodSeconds", 0))
         self._end("Succeeded" if self._app.is_running and not self._exits else "Failed")

@@ -24,6 +24,7 @@ def rejection(pod):
 
 
 @pytest.mark.parametrize(("resource", "unit"), [("cpu", "m"), ("memory", "")])
+@pytest.mark.in_ci
 def test_a_pod_gets_all_the_free_room_but_no_more(node, resource, unit):
     free = node.free(resource)
     assert (

@@ -9,6 +9,7 @@ from .node import app, is_ready, state
 pytestmark = pytest.mark.any_cluster
 
 
+@pytest.mark.in_ci
 def test_a_crash_shows_as_terminated_and_only_a_second_one_backs_off(node):
     pod = node.start()
 
@@ -41,3 +42,5 @@ def test_a_pod_that_is_deleted_in_creation_fails_with_no_reason(node):
     pod.delete()
     pod.until(lambda _: pod.is_gone)
     assert (pod.last["status"]["phase"], pod.last["status"].get("reason")) == ("Failed", None)
+    # A deletion is a new generation too.
+    assert pod.last["status"].get("observedGeneration") == (2 if node.release >= (1, 34) else None)

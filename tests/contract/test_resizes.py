@@ -35,6 +35,7 @@ def test_a_resize_is_deferred_until_it_fits(node):
     assert app(pod.last)["restartCount"] == 0
 
 
+@pytest.mark.in_ci
 def test_a_resize_policy_restarts_the_container_while_the_status_says_ready(node):
     pod = node.start(resizePolicy=[{"resourceName": "cpu", "restartPolicy": "RestartContainer"}])
     pod.resize(size(memory_limit="300Mi"))
@@ -51,6 +52,7 @@ def test_a_resize_policy_restarts_the_container_while_the_status_says_ready(node
     assert app(pod.last)["restartCount"] == 1
 
 
+@pytest.mark.in_ci
 def test_a_memory_limit_below_the_usage_is_refused_and_holds_back_the_cpu(node):
     if node.release < (1, 34):
         pytest.skip("before 1.34 the API server refuses any lower memory limit")
@@ -68,6 +70,7 @@ def test_a_memory_limit_below_the_usage_is_refused_and_holds_back_the_cpu(node):
     assert app(pod.last)["restartCount"] == 0
 
 
+@pytest.mark.in_ci
 def test_a_container_in_creation_reports_no_size_and_starts_at_the_old_one(node):
     pod = node.hold_in_creation()
     pod.resize(size("200m"))
