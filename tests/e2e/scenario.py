@@ -26,7 +26,8 @@ TIMEOUT = 200
 
 def _serves_with_all_it_has(pod):
     resizing = condition(pod, "PodResizePending") or condition(pod, "PodResizeInProgress")
-    seen = pod["status"].get("observedGeneration") == pod["metadata"]["generation"]
+    # Kubernetes 1.33 has no observedGeneration for pods.
+    seen = pod["status"].get("observedGeneration") in (None, pod["metadata"]["generation"])
     return is_live(pod) and seen and not resizing and weight(pod) == rules.held_cpu(pod)
 
 
