@@ -39,6 +39,9 @@ class GuestCluster(ClusterClient):
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             self.directory = stack.enter_context(scratch_directory())
+            # For a test that boots a guest of its own.
+            (self.directory / "disk").symlink_to(self._disk.file)
+            (self.directory / "kernel").symlink_to(self._disk.kernel)
             plane = self._start_control_plane(stack)
             say(f"Booting {len(LINKS)} nodes of Kubernetes {self._release.version}.")
             share = self._share(plane)

@@ -8,9 +8,9 @@ from localcluster.api import condition, is_true
 from localcluster.apps import is_live, plain_deployment, weight
 from localcluster.control_plane import OPERATOR_NAMESPACE
 from localcluster.kubelet.resources import amount
-from localcluster.nodes.disk import make_file_system
+from localcluster.nodes.disk import Disk, make_file_system
 from localcluster.nodes.guest import Guest, GuestControl
-from localcluster.nodes.images import OPERATOR_IMAGE, disk_with_images
+from localcluster.nodes.images import OPERATOR_IMAGE
 from localcluster.process import scratch_directory
 from localcluster.requests import ConstantTraffic, send
 
@@ -88,11 +88,12 @@ def test_both_replicas_run_from_an_image_of_under_200_mb(world):
     assert 100e6 < size < 200e6
 
 
-def test_on_a_cpu_that_numpy_cannot_use_the_image_says_so():
+def test_on_a_cpu_that_numpy_cannot_use_the_image_says_so(pytestconfig):
+    disk = Disk(pytestconfig.option.guests / "disk", pytestconfig.option.guests / "kernel")
     with scratch_directory() as scratch:
         (scratch / "empty").mkdir()
         share = make_file_system(scratch / "empty", scratch / "share")
-        with Guest(scratch, "old", disk_with_images().overlay(scratch / "disk"), share, cpu="qemu64") as old:
+        with Guest(scratch, "old", disk.overlay(scratch / "disk"), share, cpu="qemu64") as old:
             *said, status = old.control.run(f"{CONTAINERS} run --rm {IMAGE} operator || echo $?").splitlines()
     assert status == "1"
     (message,) = said

@@ -9,7 +9,6 @@ from localcluster.cluster import LocalCluster
 from localcluster.helm import CHART, helm
 
 from . import leaving
-from . import scenario as scenarios
 from .world import World
 
 QUICK = {"disruption": {"drainSeconds": 1}}
@@ -24,18 +23,6 @@ def world():
         install = "install", "semiflex", CHART, "--create-namespace", "--wait"
         helm(*install, kubeconfig=cluster.kubeconfig, values={"nodeSelector": {"role": "system"}})
         yield World(stack, cluster)
-
-
-@pytest.fixture(autouse=True)
-def pods_need_no_observed_generation(monkeypatch):
-    """Kubernetes 1.33 drops that field of a pod's status."""
-    serves = scenarios._serves_with_all_it_has
-
-    def serves_without_it(pod):
-        status = {"observedGeneration": pod["metadata"]["generation"], **pod["status"]}
-        return serves({**pod, "status": status})
-
-    monkeypatch.setattr(scenarios, "_serves_with_all_it_has", serves_without_it)
 
 
 def test_the_server_finds_no_fault_in_the_admission_policy_and_enforces_it(scenario):
