@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 
@@ -64,6 +65,18 @@ def test_the_debug_log_is_json_with_kopfs_messages_and_without_the_token(cluster
     records = [json.loads(line) for line in operator.output().splitlines()]
     assert "logged" in {record["k8s_ref"]["name"] for record in records if "k8s_ref" in record}
     assert cluster.control_plane.token not in operator.output()
+
+
+def test_it_watches_its_resources_as_a_user_without_a_name(cluster):
+    """OpenShift gives each pod such a user."""
+    nameless = "unshare", "--map-user=54321", "env", "-i", f"KUBECONFIG={cluster.kubeconfig}"
+    if subprocess.run([*nameless, "/bin/true"], capture_output=True).returncode:
+        pytest.skip("this needs user namespaces (`unshare --map-user`)")
+    cluster.api.apply(pool_manifest("logged"))
+    command = [*nameless, installed_program("semiflex"), "run", "--log-level=debug", "--lease-name=nameless"]
+    with Process(command, cluster.directory / "nameless.log") as operator:
+        operator.wait_until(lambda: re.search("kopf.objects|kopf stopped", operator.output()), "kopf")
+    assert "kopf stopped" not in operator.output()
 
 
 def test_missing_definitions_come_with_their_cure(cluster):

@@ -68,7 +68,14 @@ async def _run_kopf(listener: Listener) -> None:
     asyncio.get_running_loop().set_exception_handler(
         lambda _, context: log.debug(context["message"], exc_info=context.get("exception"))
     )
-    await kopf.operator(registry=_registry(listener), settings=_settings(), clusterwide=True, standalone=True)
+    await kopf.operator(
+        registry=_registry(listener),
+        settings=_settings(),
+        clusterwide=True,
+        standalone=True,
+        # Unused, but kopf would make one from the user's name, and fail where a pod's user has none.
+        identity="semiflex",  # type: ignore[arg-type]
+    )
 
 
 async def follow_resources(listener: Listener) -> None:
