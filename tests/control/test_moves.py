@@ -257,3 +257,12 @@ def test_a_release_under_way_holds_a_consolidation_up_but_not_for_ever(cluster):
     assert world.nodes_used() == 3
     world.run(200)
     assert world.nodes_used() == 2
+
+
+@pytest.mark.parametrize("cores", [(8, 4), (8, 4, 2), (8, 8, 4), (8, 4, 4)])
+def test_one_consolidation_is_enough_where_a_replacement_has_no_room_beside_its_pod(cluster, cores):
+    large = app("a", 6, "10Gi", disruption={"resize": "Replace"}, instances={"max": 2})
+    world = cluster(large, nodes=1, objective="Balance")
+    world.add(Kind.NODE, *(node(f"x{index}", cpu, "16Gi") for index, cpu in enumerate(cores)))
+    world.settle(quiet=700)
+    assert (len(world.events("Consolidating")), world.nodes.started, len(world.shares("a"))) == (1, 2, 2)

@@ -1,15 +1,20 @@
 """The work that runs in a planner's process: plain data in, plain data out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from semiflex import planner
 from semiflex.control.intent import Placement
 from semiflex.control.problems import placements
-from semiflex.control.route import Terrain, find_route
-from semiflex.planner import Assessment, Change, Cost, CostUnit, Plan, Problem, Unplaced
+from semiflex.control.route import Terrain, displaced, find_route
+from semiflex.planner import Assessment, Change, Cost, CostUnit, Hold, Plan, Problem, Unplaced
 
 # The least fall in cost that is worth moving pods for, where it frees no node.
 _LEAST_GAIN = {CostUnit.NODES: 0.0, CostUnit.CAPACITY: 0.02, CostUnit.PRICE: 0.02, CostUnit.PEAK_LOAD: 0.1}
+_CURE_ROUNDS = 3
+
+_Places = set[tuple[str, str]]  # each an app and a node
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,20 +105,62 @@ class Review:
         present = planner.plan(replace(self.problem, change=Change.ADD), self.algorithm)
         if present.optimal:
             return None
-        roomy = planner.plan(replace(peak, change=Change.IMPROVE), self.algorithm)
-        holds = {(each.app, each.node): each.hold for each in self.problem.current}
+        best = self._improved(peak)
+        if _clearly_better(best, present) and self._displaced(best):
+            plans = (self._without_displacement(best, peak, cure) for cure in (_holding, _vacating))
+            worthwhile = (each for each in plans if each and _clearly_better(each, present))
+            best = min(worthwhile, key=lambda each: each.cost.value, default=present)
+        if not _clearly_better(best, present):
+            return None
+        targets = Targets.of(self.problem, best)
+        running = {(each.app, each.node) for each in self.problem.current}
+        new_pods = sum((each.app, each.node) not in running for each in best.instances)
+        reachable = find_route(self.terrain, targets.placements).reachable
+        return Gain(
+            targets, present.cost, best.cost, present.nodes_used, best.nodes_used, new_pods, reachable
+        )
+
+    def _improved(self, peak: Problem, limited: Callable[[Problem], Problem] = lambda same: same) -> Plan:
+        roomy = planner.plan(replace(limited(peak), change=Change.IMPROVE), self.algorithm)
+        problem = limited(self.problem)
+        holds = {(each.app, each.node): each.hold for each in problem.current}
         kept = tuple(
             replace(each, hold=holds.get((each.app, each.node), each.hold)) for each in roomy.instances
         )
-        better = planner.plan(replace(self.problem, current=kept, change=Change.ADD), self.algorithm)
-        if not _clearly_better(better, present):
-            return None
-        targets = Targets.of(self.problem, better)
-        new_pods = sum((each.app, each.node) not in holds for each in better.instances)
-        reachable = find_route(self.terrain, targets.placements).reachable
-        return Gain(
-            targets, present.cost, better.cost, present.nodes_used, better.nodes_used, new_pods, reachable
-        )
+        return planner.plan(replace(problem, current=kept, change=Change.ADD), self.algorithm)
+
+    def _displaced(self, plan: Plan) -> _Places:
+        return displaced(self.terrain, placements(plan.instances))
+
+    def _without_displacement(
+        self, plan: Plan, peak: Problem, cure: Callable[[_Places, Problem], Problem]
+    ) -> Plan | None:
+        """A consolidation that ended elsewhere than planned could be tried again for ever."""
+        places = self._displaced(plan)
+        for _ in range(_CURE_ROUNDS):
+            plan = self._improved(peak, partial(cure, places))
+            if not (more := self._displaced(plan)):
+                return plan
+            places |= more
+        return None
+
+
+def _holding(places: _Places, problem: Problem) -> Problem:
+    """These instances keep their shares."""
+    current = (
+        replace(each, hold=Hold.SHARE) if (each.app, each.node) in places else each
+        for each in problem.current
+    )
+    return replace(problem, current=tuple(current))
+
+
+def _vacating(places: _Places, problem: Problem) -> Problem:
+    """These instances leave their nodes."""
+    apps, everywhere = {app.name: app for app in problem.apps}, frozenset(n.name for n in problem.nodes)
+    for name, node in places:
+        allowed = apps[name].allowed_nodes
+        apps[name] = replace(apps[name], allowed_nodes=(everywhere if allowed is None else allowed) - {node})
+    return replace(problem, apps=tuple(apps.values()))
 
 
 def _clearly_better(new: Plan, old: Plan) -> bool:

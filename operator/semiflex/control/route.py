@@ -14,6 +14,7 @@ from semiflex.control.demand import instance_cost, largest_share
 from semiflex.control.intent import Intent, Placement, open_nodes
 from semiflex.control.problems import leaving
 from semiflex.control.requests import NOTHING, Resources
+from semiflex.control.resizes import rigid
 from semiflex.control.snapshot import PoolView
 from semiflex.planner import App
 
@@ -33,6 +34,8 @@ class Traveller:
     taken: Mapping[str, Resources]
     open_nodes: frozenset[str]
     inherited: tuple[Inherited, ...] = ()
+    rigid: frozenset[str] = frozenset()  # the nodes on which a new share takes a new pod
+    solitary: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +69,8 @@ def _traveller(app: AppView, nodes: frozenset[str]) -> Traveller:
     shares = {node: member.main.promised.cpu for node, member in on.items()}
     taken = {node: member.pod.taken for node, member in on.items()}
     inherited = (Inherited(m.place, m.held * m.ready, m.pod.taken) for m in app.members if m.inherited)
-    return Traveller(app.demand, shares, taken, nodes, tuple(inherited))
+    fixed = frozenset(node for node, member in on.items() if rigid(app, member))
+    return Traveller(app.demand, shares, taken, nodes, tuple(inherited), fixed, app.template.solitary)
 
 
 @dataclass(frozen=True, slots=True)
@@ -239,6 +243,23 @@ def _play(rehearsal: _Rehearsal) -> Route:
 def find_route(terrain: Terrain, goals: Mapping[str, Placement]) -> Route:
     """Reachable means that every traveller gets all the shares of its goal."""
     return _play(_Rehearsal(terrain, goals))
+
+
+def displaced(terrain: Terrain, goals: Mapping[str, Placement]) -> set[tuple[str, str]]:
+    """The app and node of each share that takes a new pod, which has no room beside the old one.
+
+    That pod would start on another node and stay there, so the goals would not come about.
+    """
+    rehearsal = _Rehearsal(terrain, goals)
+    owed = rehearsal.owed()
+    return {
+        (name, node)
+        for name, each in rehearsal.apps.items()
+        for node, share in goals[name].items()
+        if node in each.rigid
+        and share != each.shares[node]
+        and (each.solitary or not (rehearsal.free[node] - owed[node]).covers(instance_cost(each.app, share)))
+    }
 
 
 def find_reliefs(terrain: Terrain, goals: Mapping[str, Placement]) -> dict[str, Placement]:
