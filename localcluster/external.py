@@ -76,6 +76,8 @@ class ExternalCluster(ClusterClient):
             excess[resource] = free - amount(resource, wanted)
             if excess[resource] < 0:
                 raise SetupError(f"The test needs {wanted} of {resource} on {name}, which has less free.")
+        if not any(excess.values()):
+            return
         requests = {"cpu": f"{excess['cpu']}m", "memory": str(excess["memory"])}
         labels = {"ballast": name}
         pod = {

@@ -12,7 +12,7 @@ from typing import Any
 
 from localcluster.api import Json
 from localcluster.nodes.disk import Disk
-from localcluster.nodes.network import LINKS, Link
+from localcluster.nodes.network import LINKS, SYSTEM, Link
 from localcluster.process import Server, SetupError, wait_for
 
 _KERNEL_ARGUMENTS = (
@@ -73,7 +73,8 @@ class GuestControl:
         routes = " ".join(f"{link.pods} {link.address}" for link in LINKS if link != own)
         # The guest read its clock from a chip that counts whole seconds.
         self.run(f"/usr/bin/date --set=@{time.time()}")
-        self.run(f"/share/start-node {own.name} {own.address} {own.pods} {routes}")
+        size = "" if own == SYSTEM else "WORKER_CORES=2 WORKER_GIB=8"
+        self.run(f"{size} /share/start-node {own.name} {own.address} {own.pods} {routes}")
 
     def _ask_agent(self, command: str, arguments: Json, timeout: float = _ANSWER_SECONDS) -> Any:
         with _conversation(self._agent, timeout) as ask:

@@ -47,7 +47,7 @@ def disk_with_images() -> Disk:
     inputs = [*programs.values(), testapp.DOCKERFILE, metrics_server.DOCKERFILE]
     disk = _layer(disk, "programs", inputs, lambda share: _share_programs(share, programs), _program_steps())
     steps = {
-        "Building the operator's image": f"{_BUILD} {_WHEELS} --tag={OPERATOR_IMAGE} /share/context",
+        "Building the operator's image": f"{_BUILD} --isolation=chroot {_WHEELS} --tag={OPERATOR_IMAGE} /share/context",
         "Loading it": _load(OPERATOR_IMAGE),
     }
     # The README is in the wheel's metadata, but is no reason for minutes of emulated building.

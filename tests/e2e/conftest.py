@@ -44,6 +44,7 @@ def _external(world):
         print(scenario.describe(), *log.splitlines()[-60:], sep="\n")
         assert scenario.broken_rules() == []
         assert "Traceback" not in log
+        assert "kopf stopped" not in log
         assert world.operator_restarts() == restarts + scenario.operators_killed
     finally:
         scenario.remove()

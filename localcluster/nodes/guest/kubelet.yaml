@@ -8,6 +8,6 @@ authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 # An image that is collected cannot be pulled again.
 imageGCHighThresholdPercent: 100
-evictionHard: {memory.available: 100Mi}
+evictionHard: {memory.available: "0%"}
 # Measuring disks costs an emulated node much of its time.
 localStorageCapacityIsolation: false
