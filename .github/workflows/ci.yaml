@@ -11,7 +11,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-24.04
-    timeout-minutes: 60
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v7
         with:
@@ -19,9 +19,6 @@ jobs:
       - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
-      - uses: mamba-org/setup-micromamba@v2
-        with:
-          init-shell: none
       - uses: actions/cache/restore@v6
         id: tools
         with:
@@ -34,6 +31,8 @@ jobs:
         with:
           path: ~/.cache/semiflex
           key: ${{ steps.tools.outputs.cache-primary-key }}
-      - name: Allow the user namespaces that the tests of the image and the Gateway API need
+      - name: Allow the user namespaces that some tests need
         run: sudo sysctl -w kernel.apparmor_restrict_unprivileged_userns=0
       - run: .ci/run
+      - name: Real nodes, which need root
+        run: sudo --preserve-env=PATH XDG_CACHE_HOME="$HOME/.cache" make test-nodes ARGS=--short

@@ -20,9 +20,6 @@ jobs:
       - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
-      - uses: mamba-org/setup-micromamba@v2
-        with:
-          init-shell: none
       - uses: helm/kind-action@v1
         with:
           version: v0.33.0

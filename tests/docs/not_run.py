@@ -21,7 +21,7 @@ BLOCKS_RUN_BY = {
 # Patterns of whole commands. test_commands.py checks the targets and flags of those that are ours.
 COMMANDS = {
     r"docker build .*|kind load .*": "needs Docker",
-    r"pip install \.": "tests/e2e/test_install.py installs the package in a folder of its own",
+    r"pip install \.": "tests/e2e/test_install.py installs the package in an environment of its own",
     r"make (test|lint).*|\.venv/bin/pytest .*": "is the test run itself",
     r"make demo.*": "tests/e2e/test_demo.py runs the demo",
     r"make bench.*|(\.venv/bin/)?python -m benchmarks.*": "is a benchmark",

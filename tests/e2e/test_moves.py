@@ -70,7 +70,9 @@ def test_a_pod_keeps_running_for_the_apps_drain_time(scenario):
     assert (traffic.tally.failures, len(traffic.tally.answers)) == ([], 2)
 
 
-@pytest.mark.parametrize("own_budget", [False, True], ids=["our-budget", "min-available-1"])
+@pytest.mark.parametrize(
+    "own_budget", [pytest.param(False, marks=pytest.mark.in_ci), True], ids=["our-budget", "min-available-1"]
+)
 @pytest.mark.any_cluster
 def test_kubectl_drain_finishes_for_a_single_replica(scenario, own_budget):
     if own_budget:
