@@ -25,8 +25,6 @@ _LINKS = {
         for job in ("", "-save", "-restore")
     },
 }
-# What init and start-node use. Debian's own programs come first on the PATH.
-_APPLETS = "grep hostname ip kill pidof sed tar"
 _FILES = {
     "etc/passwd": "root:x:0:0::/root:/bin/sh\n",
     "etc/group": "root:x:0:\n",
@@ -50,9 +48,7 @@ class Disk:
 
 def root_disk() -> Disk:
     inputs = [GUEST_FILES / "init", GUEST_FILES / "containerd.toml"]
-    folder = cached_disk(
-        "root", fingerprint(*inputs, _DEBIAN, _PACKAGES, _LINKS, _APPLETS, _FILES), _make_root
-    )
+    folder = cached_disk("root", fingerprint(*inputs, _DEBIAN, _PACKAGES, _LINKS, _FILES), _make_root)
     return Disk(folder / "disk", folder / "kernel")
 
 
@@ -95,12 +91,8 @@ def _make_root(target: Path, scratch: Path) -> None:
     root = scratch / "root"
     unpack_debian(_PACKAGES, root)
     (root / "var/run").rmdir()
-    for folder in ("busybox", "share"):
-        (root / folder).mkdir()
-    for name, to in {
-        **_LINKS,
-        **{f"busybox/{each}": "/usr/bin/busybox" for each in _APPLETS.split()},
-    }.items():
+    (root / "share").mkdir()
+    for name, to in _LINKS.items():
         (root / name).unlink(missing_ok=True)
         (root / name).symlink_to(to)
     for name, text in _FILES.items():

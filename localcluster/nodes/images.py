@@ -34,7 +34,9 @@ _PIP_PACKAGES = "base-files coreutils dash findutils python-is-python3 python3-p
 _DISTROLESS_PACKAGES = f"base-files libpython{_PYTHON}-stdlib libstdc++6 python{_PYTHON}-minimal"
 _PIP_SETTINGS = "[global]\nno-index = true\nfind-links = /wheels\n"
 _PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-_BUILD = "buildah build --layers --pull=never --network=host"
+# With runc instead, buildah asks it for its state ten times a second, which takes half of an emulated core.
+_ISOLATION = "--isolation=chroot --network=host"
+_BUILD = f"buildah build --layers --pull=never {_ISOLATION}"
 _WHEELS = "--volume=/var/wheels:/wheels:ro"
 _STEP_SECONDS = 3600
 _DOCKERFILE, _CONSTRAINTS = CHECKOUT / "Dockerfile", CHECKOUT / "constraints.txt"
@@ -47,7 +49,7 @@ def disk_with_images() -> Disk:
     inputs = [*programs.values(), testapp.DOCKERFILE, metrics_server.DOCKERFILE]
     disk = _layer(disk, "programs", inputs, lambda share: _share_programs(share, programs), _program_steps())
     steps = {
-        "Building the operator's image": f"{_BUILD} --isolation=chroot {_WHEELS} --tag={OPERATOR_IMAGE} /share/context",
+        "Building the operator's image": f"{_BUILD} {_WHEELS} --tag={OPERATOR_IMAGE} /share/context",
         "Loading it": _load(OPERATOR_IMAGE),
     }
     # The README is in the wheel's metadata, but is no reason for minutes of emulated building.
@@ -109,7 +111,7 @@ def _library_steps() -> dict[str, str]:
         return "; ".join([*begin, f"buildah config --env PATH={_PATH} $base", *more, commit])
 
     # Leaves pip's bytecode in the image, which each later build would otherwise compile anew.
-    warm_up = f"buildah run --network=host {_WHEELS} $base pip download --dest=/tmp hatchling"
+    warm_up = f"buildah run {_ISOLATION} {_WHEELS} $base pip download --dest=/tmp hatchling"
     return {
         "Making the stand-in for Python's image": f"cp -r /share/wheels /var; {stand_in('pip', warm_up)}",
         "Making the stand-in for distroless": stand_in("distroless"),
