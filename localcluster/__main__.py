@@ -1,14 +1,13 @@
 """`python -m localcluster`: build the control plane, keep a cluster up, or run the demo."""
 
 import signal
-import sys
 from contextlib import suppress
 
 import click
 
 from localcluster.cluster import LocalCluster
 from localcluster.demo.run import demo
-from localcluster.process import SetupError
+from localcluster.process import run_as_program
 from localcluster.releases import chosen_release, find_release
 
 
@@ -52,10 +51,4 @@ def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None, kub
 
 
 if __name__ == "__main__":
-    # SIGINT too, which a script's background job inherits as ignored.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    try:
-        commands(prog_name="python -m localcluster")
-    except SetupError as error:
-        sys.exit(str(error))
+    run_as_program(lambda: commands(prog_name="python -m localcluster"))

@@ -34,6 +34,17 @@ class SetupError(Exception):
     """Something that is needed cannot be had or did not start. The message says what to do."""
 
 
+def run_as_program(main: Callable[[], object]) -> None:
+    """Either signal ends it as Ctrl-C does, and a failure to set up is told without a traceback."""
+    # SIGINT too, which a script's background job inherits as ignored.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        main()
+    except (SetupError, TimeoutError) as error:
+        sys.exit(str(error))
+
+
 def _when_we_end(script: str, *arguments: str) -> subprocess.Popen[bytes]:
     command = ["sh", "-c", f"trap '' HUP INT TERM; read _; {script}", "localcluster-guard", *arguments]
     null = subprocess.DEVNULL

@@ -2,7 +2,6 @@
 
 import secrets
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,7 @@ from localcluster import testapp
 from localcluster.external import ExternalCluster
 from localcluster.installation import run_scenarios, scenario_options
 from localcluster.kind.install import OPERATOR_IMAGE, install
-from localcluster.process import CHECKOUT, LOOPBACK, SetupError, scratch_directory
+from localcluster.process import CHECKOUT, LOOPBACK, SetupError, run_as_program, scratch_directory
 
 _HERE = Path(__file__).parent
 # The default of kind v0.33.0.
@@ -85,8 +84,4 @@ def _run(*command: str | Path) -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        main(sys.argv[1:])
-    except SetupError as error:
-        sys.exit(str(error))
+    run_as_program(lambda: main(sys.argv[1:]))

@@ -15,7 +15,7 @@ from localcluster.nodes.cluster import NODE_PROGRAMS, GuestCluster
 from localcluster.nodes.host import prepare_host, say
 from localcluster.nodes.images import disk_with_images
 from localcluster.nodes.network import SYSTEM, enter_network
-from localcluster.process import SetupError
+from localcluster.process import run_as_program
 from localcluster.releases import chosen_release
 
 
@@ -54,9 +54,4 @@ def main(short: bool, stay: bool, pytest_arguments: tuple[str, ...]) -> None:
 
 
 if __name__ == "__main__":
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    try:
-        main(prog_name="python -m localcluster.nodes")
-    except (SetupError, TimeoutError) as error:
-        sys.exit(str(error))
+    run_as_program(lambda: main(prog_name="python -m localcluster.nodes"))

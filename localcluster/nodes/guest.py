@@ -55,7 +55,7 @@ class GuestControl:
         return output
 
     def is_up(self) -> bool:
-        with suppress(OSError):
+        with suppress(OSError, ValueError):  # a reset can leave half an answer on the line
             self._ask_agent("guest-ping", {}, timeout=2)
             return True
         return False
