@@ -89,6 +89,7 @@ class ExternalScenario(Scenario):
 
     def remove(self):
         with self._borrowed:
+            self.remove_workloads(1)
             # At once, since the next scenario needs their ports.
             self.api.delete("services", namespace=self.name)
             self.api.delete("namespaces", self.name)

@@ -303,9 +303,14 @@ class Scenario:
             lines.append(f"{metadata['name']}: {where} {metadata.get('annotations')}")
         return "\n".join(lines[:40])
 
-    def remove(self):
+    def remove_workloads(self, grace_seconds):
         for resource in ("semiflexapps", "deployments", "replicasets", "daemonsets"):
             self.api.delete(resource, namespace=self.name)
-        self.api.request("DELETE", f"{path_of('pods', namespace=self.name)}?gracePeriodSeconds=0")
+        self.api.request(
+            "DELETE", f"{path_of('pods', namespace=self.name)}?gracePeriodSeconds={grace_seconds}"
+        )
+
+    def remove(self):
+        self.remove_workloads(0)
         self.api.request("DELETE", f"{path_of('nodes')}?labelSelector=scenario%3D{self.name}")
         self.api.delete("semiflexpools", self.name)
