@@ -7,7 +7,7 @@ import click
 
 from localcluster.cluster import LocalCluster
 from localcluster.demo.run import demo
-from localcluster.process import run_as_program
+from localcluster.process import installed_program, run_as_program
 from localcluster.releases import chosen_release, find_release
 
 
@@ -44,7 +44,9 @@ def up(nodes: int, node_cpu: str, node_memory: str, pod_network: str | None, kub
         cluster.add_nodes([f"node-{number + 1}" for number in range(nodes)], cpu=node_cpu, memory=node_memory)
         click.echo(f"export KUBECONFIG={cluster.kubeconfig}")
         click.echo(f"# kubectl:  {cluster.kubectl_program()}")
-        click.echo(f"# operator: KUBECONFIG={cluster.operator_kubeconfig()} semiflex run")
+        click.echo(
+            f"# operator: KUBECONFIG={cluster.operator_kubeconfig()} {installed_program('semiflex')} run"
+        )
         click.echo(f"# logs:     {cluster.directory}\n# Ctrl-C stops the cluster and removes its files.")
         with suppress(KeyboardInterrupt):
             signal.pause()

@@ -102,3 +102,14 @@ def test_an_edit_of_the_deployment_is_undone_without_a_new_pod(cluster):
     world.settle()
     assert_rolled_out(world, "a", "app:1", 2000)
     assert world.pod_names("a") == before
+
+
+def test_an_old_pod_keeps_its_memory_while_the_deployments_controller_is_behind(cluster, monkeypatch):
+    world = cluster(app("a", 2, "2Gi"))
+    with monkeypatch.context() as patch:
+        patch.setattr(world.workloads, "step", lambda: None)
+        world.edit_app("a", memory="256Mi", template=template(BROKEN_IMAGE))
+        world.run(10)
+    world.run(30)
+    serving = [each for each in world.rules.pods("a") if each["spec"]["containers"][0]["image"] == "app:1"]
+    assert [each["spec"]["containers"][0]["resources"]["requests"]["memory"] for each in serving] == ["2Gi"]

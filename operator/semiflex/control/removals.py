@@ -85,9 +85,8 @@ def retire_inherited(turn: Turn, going: list[Member]) -> bool:
     done = [member for member in running if member in going]
     if theirs and done == running and turn.covered and sum(member.ready for member in done) <= spare:
         if turn.on_fresh_data() and turn.may(Action.SCALE):
-            event = Event(
-                "Replaced", f"Ended {len(done)} pods from before the adoption: ours carry the load."
-            )
+            pods = f"{len(done)} pod{'' if len(done) == 1 else 's'}"
+            event = Event("Replaced", f"Ended {pods} from before the adoption: ours carry the load.")
             body = {"spec": {"replicas": 0}}
             for each in theirs:
                 events = [event] if done and each is theirs[-1] else []

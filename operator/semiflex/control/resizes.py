@@ -74,7 +74,7 @@ def _resize_to(app: AppView, member: Member, new: Resources, action: Action, *ev
 
 
 def resize_pods(turn: Turn) -> None:
-    if turn.app.spec.paused:
+    if turn.app.spec.paused or _rollout_may_follow(turn.app):
         return
     roles = turn.roles
     for member in (*roles.holders.values(), *roles.surplus):
@@ -90,6 +90,14 @@ def resize_pods(turn: Turn) -> None:
         elif roles.holders.get(member.place) is member and request_for(turn.app, member, wanted) != has:
             _grow(turn, member, wanted)
     _stand_in(turn)
+
+
+def _rollout_may_follow(app: AppView) -> bool:
+    """Until its controller has seen a Deployment's new memory, the old pods do not show as outdated."""
+    if app.deployment is None or app.deployment.observed:
+        return False
+    placed = (member for member in app.own_members if member.place)
+    return any(request_for(app, each, each.main.request.cpu) != each.main.request for each in placed)
 
 
 def _wanted_size(turn: Turn, member: Member) -> int:
@@ -155,9 +163,8 @@ def _stand_in(turn: Turn) -> None:
         size = largest_share(app.demand, extra_room(app, member, size), size, room)
         if size > has and room.covers(extra_room(app, member, size)) and turn.may(Action.GROW):
             turn.claim(member.place, extra_room(app, member, size), owed=False)
-            turn.writes.append(
-                resize(app, member, size, Action.GROW, _resized(member, size, "a sibling is down"))
-            )
+            event = _resized(member, size, "it stands in for an instance that is not Ready")
+            turn.writes.append(resize(app, member, size, Action.GROW, event))
             lack -= size - has
 
 
