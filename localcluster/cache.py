@@ -2,11 +2,10 @@
 
 import fcntl
 import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from localcluster.process import SetupError
+from localcluster.process import SetupError, scratch_directory
 
 
 def cache_directory() -> Path:
@@ -27,9 +26,9 @@ def cached(name: str, fill: Callable[[Path, Path], object]) -> Path:
         with (cache_directory() / f"{name}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not folder.exists():
-                with tempfile.TemporaryDirectory(dir=cache_directory()) as scratch:
-                    partial = Path(scratch, "partial")
+                with scratch_directory(cache_directory()) as scratch:
+                    partial = scratch / "partial"
                     partial.mkdir()
-                    fill(partial, Path(scratch))
+                    fill(partial, scratch)
                     partial.rename(folder)
     return folder

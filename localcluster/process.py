@@ -156,9 +156,9 @@ def fetch(port: int, path: str) -> str | None:
 
 
 @contextmanager
-def scratch_directory() -> Iterator[Path]:
+def scratch_directory(parent: Path | None = None) -> Iterator[Path]:
     """A private directory that is removed however we end."""
-    path = tempfile.mkdtemp(prefix="semiflex-")
+    path = tempfile.mkdtemp(prefix="semiflex-", dir=parent)
     # After a kill the children may write for a moment longer.
     guard = _when_we_end('rm -rf "$1" || { sleep 1; rm -rf "$1"; }', path)
     try:
