@@ -46,7 +46,7 @@ def run_as_program(main: Callable[[], object]) -> None:
 
 
 def _when_we_end(script: str, *arguments: str) -> subprocess.Popen[bytes]:
-    command = ["sh", "-c", f"trap '' HUP INT TERM; read _; {script}", "localcluster-guard", *arguments]
+    command = ["/bin/sh", "-c", f"trap '' HUP INT TERM; read _; {script}", "localcluster-guard", *arguments]
     null = subprocess.DEVNULL
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=null, stderr=null, process_group=0)
 
@@ -160,7 +160,7 @@ def scratch_directory(parent: Path | None = None) -> Iterator[Path]:
     """A private directory that is removed however we end."""
     path = tempfile.mkdtemp(prefix="semiflex-", dir=parent)
     # After a kill the children may write for a moment longer.
-    guard = _when_we_end('rm -rf "$1" || { sleep 1; rm -rf "$1"; }', path)
+    guard = _when_we_end('command -p rm -rf "$1" || { command -p sleep 1; command -p rm -rf "$1"; }', path)
     try:
         yield Path(path)
     finally:
